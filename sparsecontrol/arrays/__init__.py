@@ -1,0 +1,1 @@
+"""Problems on arrays: losses and difference operators."""

@@ -1,0 +1,1 @@
+"""Meshes, stored results, checkpoints and pictures."""

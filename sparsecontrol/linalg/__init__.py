@@ -1,0 +1,1 @@
+"""Weighted vector operations, linear solvers and collective errors, on PETSc alone."""

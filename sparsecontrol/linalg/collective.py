@@ -1,0 +1,73 @@
+"""Errors and reductions that every rank agrees on.
+
+A rank that raises alone leaves the others waiting in their next collective call, so any check
+on distributed data goes through this module.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsecontrol.errors import SparseControlError
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the lowest failing rank raised. The block must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    portable = comm.bcast(_portable(failure) if comm.rank == first and failure else None, first)
+    raise failure if comm.rank == first and failure else portable
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives the trip to another rank, and otherwise its text."""
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run ``task`` on rank 0, and give every rank its value or its exception."""
+    value = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            value = task()
+    return comm.bcast(value, root=0)
+
+
+def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
+    """Whether any entry on any rank is true."""
+    return comm.allreduce(bool(np.any(condition)), op=MPI.LOR)
+
+
+def require(comm: MPI.Comm, condition: ArrayLike, message: str) -> None:
+    """Raise ``message`` on every rank unless every entry on every rank is true."""
+    if anywhere(comm, np.logical_not(condition)):
+        raise SparseControlError(message)
+
+
+def total(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The sum over all entries on all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: ArrayLike, default: float = 0.0) -> float:
+    """The maximum of ``default`` and all entries on all ranks."""
+    return comm.allreduce(float(np.max(values, initial=default)), op=MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, values: ArrayLike, default: float = np.inf) -> float:
+    """The minimum of ``default`` and all entries on all ranks."""
+    return comm.allreduce(float(np.min(values, initial=default)), op=MPI.MIN)

@@ -1,0 +1,1 @@
+"""Finite element problems written in UFL."""

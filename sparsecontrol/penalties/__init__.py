@@ -1,0 +1,1 @@
+"""Penalties as users state them, and the discrete terms they become."""

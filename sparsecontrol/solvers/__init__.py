@@ -1,0 +1,1 @@
+"""The methods, one a file, and the loop and the problem shape they share."""

@@ -1,0 +1,1 @@
+"""Study files, the catalogue of equations, paths, placement and the report."""
