@@ -1,0 +1,91 @@
+"""Text files and names as people save and type them."""
+
+import codecs
+import os
+import unicodedata
+from pathlib import Path
+
+from sparsecontrol.errors import SparseControlError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252, into text with plain line ends.
+
+    Numbers and keys are ASCII, so another code page can only garble a name. That name then
+    matches nothing, and is reported.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise SparseControlError(
+                f"it is not text, or is {encoding.upper()} that was cut short. Save it as UTF-8."
+            ) from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise SparseControlError("it is not a text file. Save it as plain text in UTF-8.")
+    text = text.replace("\ufeff", "").rstrip("\x1a")  # marks of joined files; the DOS end of file
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked(data: bytes) -> str:
+    """Tell UTF-16 with no mark by its zero bytes: every other byte of Latin text is one."""
+    head = data[:2048]
+    if 4 * head[1::2].count(0) > len(head):
+        return "utf-16-le"
+    return "utf-16-be" if 4 * head[::2].count(0) > len(head) else "utf-8"
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Read and decode a file of at most ``limit`` bytes. Errors name the file."""
+    try:
+        if path.is_dir():
+            raise SparseControlError("it is a folder. Name a file in it.")
+        with path.open("rb") as stream:
+            data = stream.read(limit + 1)
+        if len(data) > limit:
+            raise SparseControlError(f"it is larger than the limit of {limit:,} bytes.")
+        return decode(data)
+    except OSError as error:
+        raise SparseControlError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except SparseControlError as error:
+        raise SparseControlError(f"Cannot read {path}: {error}") from None
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: letter case, spacing and Unicode form do not count."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def locate(folder: Path, written: str) -> Path:
+    """The file that a path written on any system means, relative to ``folder``.
+
+    Windows and macOS accept backslashes or any letter case, and macOS stores accents apart from
+    their letters. A path that fits no file, or several, is returned as it was written.
+    """
+    literal = folder / os.path.expanduser(written)
+    if os.path.exists(literal):
+        return literal
+    found = folder
+    for part in Path(written.strip().replace("\\", "/")).parts:
+        if os.path.exists(found / part):
+            found /= part
+            continue
+        try:
+            fits = [entry for entry in found.iterdir() if fold(entry.name) == fold(part)]
+        except OSError:
+            return literal
+        if len(fits) != 1:
+            return literal
+        found = fits[0]
+    return found
