@@ -58,6 +58,11 @@ class Table:
             raise self._error(cells[index][0], f"{cells[index][1]} is too large a number.")
         return values.reshape(len(self.rows), len(columns))
 
+    def has_numbers(self, column: str) -> bool:
+        """Whether any cell of a column is a number, as none is in a column of labels."""
+        place = self.header.index(column)
+        return any(_NUMBER.fullmatch(row[place].lstrip("'−")) for _, row in self.rows)
+
     def _number(self, line: int, column: str, cell: str) -> str:
         text = cell.replace("−", "-").removeprefix("'")
         if not text:
