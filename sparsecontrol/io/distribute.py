@@ -23,7 +23,7 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     dim = mesh.topology.dim
     mesh.topology.create_entities(dim - 1)
     facets = mesh.topology.connectivity(dim, dim - 1).array
-    wanted = comm.gather(mesh.topology.original_cell_index)
+    wanted = comm.gather(mesh.topology.original_cell_index) or []
     share = comm.scatter([_share(data, cells) for cells in wanted] if data else None)
     domain = Domain(mesh, share.regions, {key: facets[at] for key, at in share.boundaries.items()})
     for degree, fields in ((0, share.cell_fields), (share.cell.degree, share.node_fields)):

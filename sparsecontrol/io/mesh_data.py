@@ -73,3 +73,7 @@ class MeshData:
     boundaries: dict[Label, NDArray] = field(default_factory=dict)
     node_fields: dict[str, NDArray] = field(default_factory=dict)
     cell_fields: dict[str, NDArray] = field(default_factory=dict)
+
+    def ordered(self, convention: str) -> NDArray:
+        """The cells with their nodes as ``"gmsh"`` or ``"vtk"`` lists them."""
+        return self.cells[:, self.cell.order(convention).argsort()]

@@ -34,7 +34,8 @@ class MshFile:
             position = content.find(b"$End" + opening[1], opening.end())
             if position < 0:
                 raise SparseControlError(
-                    f"it is truncated: the ${name} section has no $End{name}. Save or copy it again."
+                    f"it is truncated: the ${name} section has no $End{name}. "
+                    "Save or copy it again."
                 )
             self.sections[name].append(content[opening.end() : position])
             position += 1

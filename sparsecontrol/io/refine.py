@@ -4,10 +4,11 @@ DOLFINx numbers a refined mesh differently on each number of ranks and drops cur
 Refining before the mesh is distributed keeps the numbering that stored fields rely on.
 """
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from sparsecontrol.io.cells import Cell
@@ -20,7 +21,7 @@ def refined(data: MeshData) -> MeshData:
     cell = data.cell
     finer = Cell(cell.shape, 2 * cell.degree)
     # The nodes of the children are the degrees of freedom of a space of twice the degree.
-    space: fem.FunctionSpace = nodal_space(create_mesh(MPI.COMM_SELF, data), finer.degree)
+    space = nodal_space(create_mesh(MPI.COMM_SELF, data), finer.degree)
     lattice = np.empty(space.dofmap.list.shape, dtype=np.int64)
     lattice[space.mesh.topology.original_cell_index] = space.dofmap.list
     basis = cell.basis(finer.element.points)
@@ -33,7 +34,15 @@ def refined(data: MeshData) -> MeshData:
             result[nodes] = sum(weights[k] * values[data.cells[:, k]] for k in weights.nonzero()[0])
         return result
 
-    points, nodes = interpolated(data.points), cell.child_nodes()
+    fields = {name: interpolated(values) for name, values in data.node_fields.items()}
+    points = interpolated(data.points)
+    return halved(replace(data, cell=finer, points=points, cells=lattice, node_fields=fields))
+
+
+def halved(data: MeshData) -> MeshData:
+    """Split cells of even degree into children of half the degree, on the same nodes."""
+    cell, points, lattice = Cell(data.cell.shape, data.cell.degree // 2), data.points, data.cells
+    nodes = cell.child_nodes()
     diagonals = np.diff(points[lattice[:, nodes[:, -1, :2]]], axis=2)
     way = np.sum(diagonals**2, axis=(2, 3)).argmin(axis=1)  # the shortest keeps cells well shaped
     cells = np.take_along_axis(lattice, nodes.reshape(len(nodes), -1)[way], axis=1)
@@ -50,7 +59,7 @@ def refined(data: MeshData) -> MeshData:
         cells.reshape(-1, nodes.shape[2]),
         {key: (at[:, None] * count + np.arange(count)).ravel() for key, at in data.regions.items()},
         {key: child_facets(at) for key, at in data.boundaries.items()},
-        {name: interpolated(values) for name, values in data.node_fields.items()},
+        data.node_fields,
         {name: np.repeat(values, count, axis=0) for name, values in data.cell_fields.items()},
     )
 

@@ -1,6 +1,7 @@
 """Turn what a file lists into a sound mesh, or say what is wrong with it."""
 
 from collections import Counter, defaultdict
+from itertools import pairwise
 
 import basix
 import numpy as np
@@ -39,12 +40,14 @@ def tidy(raw: RawMesh) -> MeshData:
 
     # Gmsh 2.2 repeats a cell for each group that it is in.
     _, first, copy_of = np.unique(
-        _keys(listed[:, : cell.vertices], len(raw.points)), return_index=True, return_inverse=True
+        corner_keys(listed[:, : cell.vertices], len(raw.points)),
+        return_index=True,
+        return_inverse=True,
     )
     kept = np.sort(first)
     cell_of_row = np.searchsorted(kept, first[copy_of])
     starts = np.cumsum([0, *(len(block.nodes) for block in solid)])
-    rows = [cell_of_row[start:end] for start, end in zip(starts, starts[1:], strict=False)]
+    rows = [cell_of_row[start:end] for start, end in pairwise(starts)]
 
     data = MeshData(cell, np.asarray(raw.points, float), listed[kept], node_fields=dict(raw.fields))
     if listed.shape[1] < cell.element.dim:
@@ -64,10 +67,12 @@ def tidy(raw: RawMesh) -> MeshData:
 def facet_keys(data: MeshData) -> NDArray[np.uint64]:
     """A key for each local facet of each cell, equal where two cells share the facet."""
     facets = data.cell.facets
-    return np.stack([_keys(data.cells[:, f], len(data.points)) for f in facets], axis=1).ravel()
+    return np.stack(
+        [corner_keys(data.cells[:, f], len(data.points)) for f in facets], axis=1
+    ).ravel()
 
 
-def _keys(corners: NDArray, points: int) -> NDArray[np.uint64]:
+def corner_keys(corners: NDArray, points: int) -> NDArray[np.uint64]:
     """A 64-bit hash of each row that ignores its order; much faster to sort than the rows."""
     codes = np.random.default_rng(0).integers(2**64, size=points, dtype=np.uint64)
     return codes[corners].sum(axis=1, dtype=np.uint64)
@@ -103,7 +108,7 @@ def _complete(data: MeshData, convention: str) -> None:
     weights = data.cell.completion(convention, data.cells.shape[1])
     # A new node lies in the middle of the corners that it depends on, and they identify it.
     corners = [np.flatnonzero(abs(row[: data.cell.vertices]) > 1e-9) for row in weights]
-    keys = np.stack([_keys(data.cells[:, at], len(data.points)) for at in corners], axis=1)
+    keys = np.stack([corner_keys(data.cells[:, at], len(data.points)) for at in corners], axis=1)
     _, first, new = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     cells, rows = np.divmod(first, len(weights))
 
@@ -143,7 +148,7 @@ def _boundaries(data: MeshData, raw: RawMesh, blocks: list[Block]) -> dict[Label
         )
 
     corners = data.cell.facets.shape[1]
-    listed = [_keys(block.nodes[:, :corners], len(data.points)) for block in blocks]
+    listed = [corner_keys(block.nodes[:, :corners], len(data.points)) for block in blocks]
     boundaries = {}
     for label, wanted in _merged(blocks, listed, raw.declared.get(data.cell.dim - 1, [])).items():
         wanted = wanted.astype(np.uint64)
