@@ -1,0 +1,195 @@
+"""Sparse linear solves that are set up once, reused, and never fail silently."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from sparsecontrol.errors import SolveError
+from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.matrices import is_symmetric, product
+from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
+from sparsecontrol.linalg.space import Mat, Vec
+
+# Sizes above which factors take more time and memory than multigrid, by mesh dimension.
+_DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
+# Up to here on one rank, PETSc's own Cholesky back-substitutes several times faster than MUMPS,
+# which pays for its slower factorisation after some twenty solves.
+_NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
+# Iterative solves go nearly to rounding, since `converged` is measured through them.
+_TIGHT = 1e-12
+
+
+def suits_factorisation(size: int, dimension: int, options: LinearOptions) -> bool:
+    """Whether a system of this size is to be solved directly."""
+    return options.kind == "direct" or (options.kind == "auto" and size <= _DIRECT_LIMIT[dimension])
+
+
+class LinearSolver:
+    """A PETSc KSP for one matrix, whose values may change while its pattern stays.
+
+    Args:
+        matrix: The matrix.
+        options: The user's choice of solver.
+        subject: What the system is, for messages.
+        dimension: That of the mesh behind the matrix, which decides how much factors fill in.
+        symmetric: Whether the matrix is symmetric, if known.
+        many_solves: Whether the set-up will serve dozens of solves rather than a few.
+        tuning: PETSc options that override the defaults, and yield to the user's.
+    """
+
+    def __init__(
+        self,
+        matrix: Mat,
+        options: LinearOptions,
+        subject: str,
+        *,
+        dimension: int = 2,
+        symmetric: bool | None = None,
+        many_solves: bool = False,
+        tuning: dict[str, Any] | None = None,
+    ) -> None:
+        self.subject = subject
+        self.symmetric = is_symmetric(matrix) if symmetric is None else symmetric
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        size = matrix.getSize()[0]
+        positive = not anywhere(matrix.comm.tompi4py(), matrix.getDiagonal().array_r <= 0)
+        definite = self.symmetric and positive
+        # Multigrid needs a positive diagonal, which saddle point systems such as Stokes lack.
+        if suits_factorisation(size, dimension, options) or (
+            options.kind == "auto" and not positive
+        ):
+            native = many_solves and definite and matrix.comm.size == 1
+            defaults = _direct(
+                self.symmetric, native and size <= _NATIVE_LIMIT[dimension], dimension
+            )
+        else:
+            defaults = _iterative(options.kind, self.symmetric, dimension)
+        self._options = _merged(defaults | (tuning or {}), dict(options.petsc))
+        with configured(self.ksp, self._options, subject):
+            self.ksp.setOperators(matrix)
+            self.ksp.setFromOptions()
+        self.direct: bool = self.ksp.getType() == "preonly"
+        self.update(matrix)
+
+    def fits(self, matrix: Mat) -> bool:
+        """Whether `update` can take ``matrix``: the same object, and no less symmetric."""
+        return matrix is self.matrix and (not self.symmetric or is_symmetric(matrix))
+
+    def update(self, matrix: Mat) -> None:
+        """Set up for new values. The same matrix object keeps its symbolic factorisation."""
+        self.matrix = matrix
+        with configured(self.ksp, self._options, self.subject):
+            self.ksp.setOperators(matrix)
+            self.ksp.setUp()
+            self._grow_workspace()
+            self.ksp.pc.setUpOnBlocks()
+
+    def _mumps(self) -> Mat | None:
+        pc = self.ksp.pc
+        uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+        return pc.getFactorMatrix() if uses_mumps else None
+
+    def _grow_workspace(self) -> None:
+        """Factorise again with more room if pivoting outgrew the estimate of MUMPS."""
+        factor = self._mumps()
+        while factor is not None and factor.getMumpsInfog(1) in (-8, -9, -17, -20):
+            if (room := factor.getMumpsIcntl(14)) > 3000:
+                return
+            factor.setMumpsIcntl(14, 2 * room + 20)
+            self.matrix.assemble()
+            self.ksp.pc.setFailedReason(0)
+            self.ksp.setOperators(self.matrix)
+            self.ksp.setUp()
+
+    def negative_pivots(self) -> int:
+        """The number of negative eigenvalues if the factorisation tells, and otherwise zero."""
+        factor = self._mumps()
+        return factor.getMumpsInfog(12) if factor is not None and self.symmetric else 0
+
+    def attempt(self, b: Vec, *, transpose: bool = False, rtol: float = _TIGHT) -> tuple[Vec, int]:
+        """Solve, and return PETSc's reason for stopping beside the result."""
+        x = b.duplicate()
+        if "ksp_rtol" not in self._options:
+            self.ksp.setTolerances(rtol=rtol)
+        (self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve)(b, x)
+        return x, self.ksp.getConvergedReason()
+
+    def solve(self, b: Vec, *, transpose: bool = False, rtol: float = _TIGHT) -> Vec:
+        """Solve with the matrix or its transpose, or raise a `SolveError`."""
+        x, reason = self.attempt(b, transpose=transpose, rtol=rtol)
+        if reason > 0 and np.isfinite(x.norm()):
+            return x
+        if not np.isfinite(b.norm()):
+            raise SolveError(f"The right-hand side of {self.subject} holds NaN or infinity.")
+        if self.direct:
+            raise self._singular()
+        raise SolveError(
+            f"The linear solve of {self.subject} failed with "
+            f"{reason_name(PETSc.KSP.ConvergedReason, reason)} after "
+            f"{self.ksp.getIterationNumber()} iterations. The equation may be singular, as when "
+            'boundary conditions are missing. If it is not, use linear_solver="direct".'
+        )
+
+    def check_regular(self) -> None:
+        """Raise if the matrix is singular, which rounding often hides from a factorisation."""
+        b = self.matrix.createVecLeft()
+        b.array_w[:] = np.random.default_rng(b.comm.rank).uniform(0.5, 1.5, b.local_size)
+        x = self.solve(b, rtol=1e-6)
+        if self.direct and (product(self.matrix, x) - b).norm() > 1e-3 * b.norm():
+            raise self._singular()
+
+    def _singular(self) -> SolveError:
+        factor = self._mumps()
+        if factor is not None and factor.getMumpsInfog(1) == -13:
+            return SolveError(
+                f'The factors of {self.subject} do not fit in memory. Use linear_solver="multigrid".'
+            )
+        return SolveError(
+            f"The linear solve failed because {self.subject} is singular. Check that boundary "
+            "conditions fix its solution: a pure Neumann problem needs a Dirichlet, Robin or "
+            "reaction term, a solid needs supports, and an enclosed flow needs a pressure value."
+        )
+
+
+def _direct(symmetric: bool, native: bool, dimension: int) -> dict[str, Any]:
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if native or not PETSc.Sys.hasExternalPackage("mumps"):
+        return options | {"pc_factor_mat_ordering_type": "nd"}
+    # In 2D approximate minimum fill gives factors as small as dissection does, much sooner.
+    # ICNTL(13) keeps the count of negative pivots right in parallel.
+    mumps = {"mat_mumps_icntl_7": 2 if dimension < 3 else 7, "mat_mumps_icntl_13": 1}
+    return options | mumps | {"pc_factor_mat_solver_type": "mumps"}
+
+
+def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
+    use_cg = symmetric and kind != "gmres"
+    options: dict[str, Any] = {"ksp_type": "cg" if use_cg else "gmres", "ksp_max_it": 10_000}
+    if not use_cg:
+        options["ksp_gmres_restart"] = 100
+    if kind in ("pcg", "gmres"):
+        return options | {
+            "pc_type": "bjacobi",
+            "sub_pc_type": "icc" if use_cg else "ilu",
+            "sub_pc_factor_shift_type": "positive_definite" if use_cg else "nonzero",
+        }
+    if kind == "schwarz":
+        # PETSc's default, restricted Schwarz, is not symmetric and would break CG.
+        return options | {
+            "pc_type": "asm",
+            "pc_asm_type": "basic",
+            "sub_pc_type": "cholesky" if symmetric else "lu",
+            "sub_pc_factor_mat_ordering_type": "nd",
+        }
+    options |= {"pc_type": "gamg", "ksp_max_it": 1000, "pc_gamg_threshold": 0.02 / dimension}
+    if not symmetric:
+        options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
+    return options
+
+
+def _merged(defaults: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
+    """The user's options over the defaults, where a new preconditioner keeps a fitting KSP."""
+    if chosen.get("pc_type") not in (None, "lu", "cholesky") and defaults["ksp_type"] == "preonly":
+        defaults = {"ksp_type": "gmres"}
+    return defaults | chosen

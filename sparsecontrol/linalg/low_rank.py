@@ -1,0 +1,80 @@
+"""A low-rank picture of an operator, learnt from products that were needed anyway."""
+
+import numpy as np
+import scipy.linalg
+
+from sparsecontrol.linalg.matrices import Action
+from sparsecontrol.linalg.space import Array, Mask, Space, Vec, filled
+
+_MOST_VECTORS = 64
+_MOST_NUMBERS = 40_000_000
+
+
+class LowRank:
+    """The Nyström approximation UᵀU of a positive semidefinite operator K.
+
+    It agrees with K on every direction it has learnt, and never exceeds K. The part of a reduced
+    Hessian that passes through the PDE is compact, so a few dozen directions capture it. Each
+    rank holds its own columns of U.
+
+    Attributes:
+        forgettings: How often it ran full and kept only its dominant half.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        capacity = int(np.clip(_MOST_NUMBERS // max(space.size, 1), 8, _MOST_VECTORS))
+        self._store = np.empty((capacity, len(space.weights)))
+        self._rank = 0
+        self.forgettings = 0
+
+    @property
+    def _rows(self) -> Array:
+        return self._store[: self._rank]
+
+    def learn(self, direction: Array, image: Array) -> float:
+        """Take in that K maps ``direction`` to ``image``, and return the curvature that was new."""
+        if self._rank == len(self._store):
+            self._keep_dominant_half()
+        sums = self._space.comm.allreduce(np.append(self._rows @ direction, direction @ image))
+        known, energy = sums[:-1], sums[-1]
+        news = energy - known @ known
+        if energy > 0 and news > 1e-8 * energy:
+            self._store[self._rank] = (image - known @ self._rows) / np.sqrt(news)
+            self._rank += 1
+        return float(news)
+
+    def _keep_dominant_half(self) -> None:
+        gram = self._space.comm.allreduce((self._rows / self._space.weights) @ self._rows.T)
+        dominant = np.linalg.eigh(gram).eigenvectors[:, self._rank // 2 :]
+        kept = dominant.T @ self._rows
+        self._rank = len(kept)
+        self.forgettings += 1
+        self._store[: self._rank] = kept
+
+    def apply(self, direction: Array) -> Array:
+        """The approximation times ``direction``."""
+        return self._space.comm.allreduce(self._rows @ direction) @ self._rows
+
+    def corrected(self, inverse: Action, free: Mask, like: Vec) -> Action:
+        """Turn S⁻¹ into (S + UᵀU)⁻¹ on the ``free`` entries, by Woodbury's formula."""
+        if not self._rank:
+            return inverse
+        comm = self._space.comm
+        rows = np.compress(free, self._rows, axis=1)
+        solved = np.empty_like(rows)
+        for i, row in enumerate(rows):
+            solved[i] = inverse(filled(like, row)).array_r
+        core = np.eye(self._rank) + comm.allreduce(rows @ solved.T)
+        try:
+            factor = scipy.linalg.cho_factor(core, check_finite=False)
+        except np.linalg.LinAlgError:
+            return inverse
+
+        def apply(r: Vec) -> Vec:
+            z = inverse(r)
+            weights = comm.allreduce(solved @ r.array_r)
+            z.array[:] -= scipy.linalg.cho_solve(factor, weights, check_finite=False) @ solved
+            return z
+
+        return apply

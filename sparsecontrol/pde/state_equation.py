@@ -1,0 +1,193 @@
+"""The state equation F(y, u) = 0: its solution, and solves with its Jacobian."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sparsecontrol.errors import SolveError, SparseControlError
+from sparsecontrol.linalg.linear_solver import LinearSolver
+from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
+from sparsecontrol.linalg.space import Mat, Vec
+from sparsecontrol.pde.assembly import Matrix, Vector, depends, differentiate
+from sparsecontrol.pde.dofs import Dofs, constrained
+
+_SUBJECT = "the state equation"
+# Newton's method doubles the digits, so after a step this small the state is exact to rounding.
+_SNES = {"snes_rtol": 1e-13, "snes_stol": 1e-9, "snes_max_it": 50, "snes_linesearch_type": "bt"}
+
+
+class StateEquation:
+    """Solves for the state with whatever values the other functions in the residual hold.
+
+    The Jacobian is assembled and factorised again only when its data have changed. A linear
+    equation is therefore factorised once, and a nonlinear one shares its factors between the
+    adjoint and all Hessian actions at an iterate.
+
+    Args:
+        residual: F.
+        state: y.
+        bcs: Its Dirichlet conditions.
+        inputs: The functions that change during a solve, such as the control.
+
+    Attributes:
+        dofs: The free values of the state.
+        jacobian: A, the derivative of F by the state.
+        solves: The linear solves so far.
+    """
+
+    def __init__(
+        self,
+        residual: ufl.Form,
+        state: fem.Function,
+        bcs: list[fem.DirichletBC],
+        inputs: list[fem.Function],
+    ) -> None:
+        self.state, self._bcs = state, bcs
+        self.dofs = Dofs(state.function_space, ~constrained(state.function_space, bcs))
+        if not self.dofs.size:
+            raise SparseControlError(
+                "The boundary conditions fix the whole state. Refine the mesh."
+            )
+        jacobian = differentiate(residual, state)
+        self.linear_in_state = not depends(jacobian, state)
+        self.residual = Vector(residual, _SUBJECT, self.dofs)
+        varying = depends(jacobian, state, *inputs)
+        self.jacobian = Matrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
+        self.solves = 0
+        self._options = LinearOptions()
+        self._solver: LinearSolver | None = None
+        self._factorised = 0
+
+    @property
+    def dimension(self) -> int:
+        """That of the mesh."""
+        return self.dofs.space.mesh.topology.dim
+
+    def configure(self, options: LinearOptions) -> None:
+        """Take the user's options for the PDE."""
+        if options != self._options:
+            self._options, self._solver = options, None
+
+    def write(self, y: Vec | float) -> None:
+        """Set the state to ``y`` and its boundary values."""
+        for bc in self._bcs:
+            bc.set(self.state.x.array)
+        self.dofs.write(y, self.state)
+
+    def read(self) -> Vec:
+        """The free values of the state."""
+        return self.dofs.vector(self.state.x.array)
+
+    def factorised(self) -> LinearSolver:
+        """The solver for the Jacobian at the present values of all functions."""
+        matrix = self.jacobian.get()
+        if self._solver is not None and self._factorised == self.jacobian.version:
+            return self._solver
+        solver, self._solver = self._solver, None
+        if solver is not None and solver.fits(matrix):
+            solver.update(matrix)
+        else:
+            solver = self._new_solver(matrix)
+        self._solver, self._factorised = solver, self.jacobian.version
+        return solver
+
+    def _new_solver(self, matrix: Mat) -> LinearSolver:
+        self._describe_to_multigrid(matrix)
+        petsc = {k: v for k, v in self._options.petsc.items() if not k.startswith("snes_")}
+        solver = LinearSolver(
+            matrix,
+            LinearOptions(self._options.kind, petsc),
+            _SUBJECT,
+            dimension=self.dimension,
+            many_solves=not self.jacobian.varying,
+        )
+        solver.check_regular()
+        return solver
+
+    def _describe_to_multigrid(self, matrix: Mat) -> None:
+        """Give a displacement field's rigid motions, which its coarse spaces must hold."""
+        space = self.dofs.space
+        block, gdim = space.dofmap.index_map_bs, space.mesh.geometry.dim
+        if block == 1 or block != gdim:
+            return
+        points = space.tabulate_dof_coordinates()
+        motions = [np.broadcast_to(axis, points.shape) for axis in np.eye(3)[:gdim]]
+        motions += [np.cross(axis, points) for axis in np.eye(3)[2 if gdim == 2 else 0 :]]
+        basis: list[Vec] = []
+        for motion in motions:
+            vector = self.dofs.vector(motion[:, :gdim].ravel())
+            for other in basis:
+                vector.axpy(-vector.dot(other), other)
+            if vector.normalize():
+                basis.append(vector)
+        matrix.setBlockSize(self.dofs.block)
+        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=self.dofs.comm))
+
+    def solve_linearised(self, b: Vec, *, transpose: bool = False, **accuracy: float) -> Vec:
+        """A⁻¹b or A⁻ᵀb, with the Jacobian that was last `factorised`."""
+        assert self._solver is not None
+        self.solves += 1
+        return self._solver.solve(b, transpose=transpose, **accuracy)
+
+    def solve(self, guess: Vec) -> Vec:
+        """Solve the equation, leave the solution in the state, and return its free values."""
+        if self.linear_in_state:
+            self.write(0.0)
+            self.factorised()
+            source = self.residual.get()
+            y = -self.solve_linearised(source) if source.norm() else 0 * source
+        else:
+            y = self._newton(guess.copy())
+        self.write(y)
+        return y
+
+    def _newton(self, y: Vec) -> Vec:
+        self.write(y)
+        failures: list[Exception] = []
+
+        def residual(_: Any, x: Vec, out: Vec) -> None:
+            self.write(x)
+            try:
+                self.residual.get().copy(out)
+            except SolveError:
+                out.set(np.inf)  # The line search of SNES then shortens its step.
+
+        def jacobian(_: Any, x: Vec, *matrices: Mat) -> None:
+            self.write(x)
+
+        class Step:
+            """Hands the linear solves of SNES to the factors that this equation keeps."""
+
+            def apply(_, pc: Any, b: Vec, x: Vec) -> None:
+                try:
+                    self.factorised()
+                    self.solve_linearised(b).copy(x)
+                except Exception as error:
+                    failures.append(error)
+                    x.set(np.inf)
+
+        snes = PETSc.SNES().create(self.dofs.comm)
+        snes.setFunction(residual, y.duplicate())
+        snes.setJacobian(jacobian, self.jacobian.get())
+        snes.ksp.setType("preonly")
+        snes.ksp.pc.setType("python")
+        snes.ksp.pc.setPythonContext(Step())
+        chosen = {k: v for k, v in self._options.petsc.items() if k.startswith("snes_")}
+        with configured(snes, _SNES | chosen, _SUBJECT):
+            snes.setFromOptions()
+        snes.solve(None, y)
+        reason = snes.getConvergedReason()
+        snes.destroy()
+        if failures:
+            raise failures[0]
+        if reason <= 0:
+            raise SolveError(
+                "Newton's method did not solve the state equation: "
+                f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. Start from a control and a "
+                "state that are nearer to a solution, or bound the control."
+            )
+        return y

@@ -1,0 +1,113 @@
+"""The convex penalties that users write."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.space import Array
+
+GRADIENT = "gradient"
+
+
+def check_weight(weight: Any, owner: str) -> None:
+    """Refuse a number that cannot be a weight. Problems check weights that vary in space."""
+    if weight is None or isinstance(weight, str | bool):
+        raise SparseControlError(f"The weight of {owner} must be a number, not {weight!r}.")
+    if isinstance(weight, Real) and not 0 <= float(weight) < np.inf:
+        raise SparseControlError(
+            f"The weight of {owner} must be finite and not negative, but it is {weight}."
+        )
+
+
+class Penalty:
+    """weight · Σ w ψ(|C x|), before it is tied to a mesh or an array.
+
+    Attributes:
+        weight: A number, or one value an entry: an array, or a Function of the unknown's space.
+        operator: C. None is the identity.
+        grouped: Whether |·| is the Euclidean norm of a group, not the size of one entry.
+        convex: Whether ψ is the identity.
+    """
+
+    weight: Any
+    operator: Any
+    convex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_weight(self.weight, type(self).__name__)
+
+    @property
+    def grouped(self) -> bool:
+        return False
+
+    def profile(self, magnitude: Array) -> Array:
+        """ψ, as it enters the objective."""
+        return magnitude
+
+
+@dataclass(frozen=True, eq=False)
+class L1(Penalty):
+    """The L¹ norm of the unknown, or of ``operator`` applied to it.
+
+    Args:
+        weight: A number, or one value an entry: an array, or a Function of the unknown's space.
+        operator: A sparse matrix for arrays, or a linear function of UFL expressions such as
+            ``ufl.grad`` for finite elements.
+    """
+
+    weight: Any
+    operator: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class GroupL1(Penalty):
+    """The sum of Euclidean norms of groups, which switches each group on or off as a whole.
+
+    A group is the components at a point, or a point's whole history in a time-dependent problem.
+
+    Args:
+        weight: As for `L1`, with one value a group.
+        operator: As for `L1`.
+        size: For arrays, how many consecutive entries, or rows of ``operator``, form a group.
+    """
+
+    weight: Any
+    operator: Any = None
+    size: int | None = None
+
+    @property
+    def grouped(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class TotalVariation(Penalty):
+    """The integral of |∇x|, or of the jumps of a piecewise constant x.
+
+    Args:
+        weight: A number.
+        isotropic: Whether |∇x| is the Euclidean norm rather than the sum of absolute values.
+    """
+
+    weight: Any
+    isotropic: bool = False
+    operator = GRADIENT
+
+    @property
+    def grouped(self) -> bool:
+        return self.isotropic
+
+
+def as_list(penalty: Any) -> list[Penalty]:
+    """The terms of a ``penalty`` argument, which may be None, one penalty or several."""
+    several = isinstance(penalty, list | tuple)
+    penalties = list(penalty) if several else [] if penalty is None else [penalty]
+    for each in penalties:
+        if not isinstance(each, Penalty):
+            raise SparseControlError(
+                f"penalty takes a penalty such as L1(weight), or a list of them, not {each!r}."
+            )
+    return penalties

@@ -1,0 +1,36 @@
+"""The methods by name, and which of them suit a problem."""
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.solvers.auto import Auto
+from sparsecontrol.solvers.method import Method
+from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
+from sparsecontrol.solvers.problem import Composite
+from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Auto,
+        SemismoothNewton,
+        OESOM,
+        ReducedOESOM,
+        InexactOESOM,
+    )
+}
+
+
+def lookup(method: str | Method) -> Method:
+    """The method that a user named or passed."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]()
+    raise SparseControlError(f"There is no method {method!r}. Choose from: {', '.join(METHODS)}.")
+
+
+def check_pairing(method: Method, problem: Composite) -> None:
+    """Refuse a method that cannot solve ``problem``, and name those that can."""
+    if obstacle := method._obstacle(problem):
+        able = [name for name, other in METHODS.items() if not other()._obstacle(problem)]
+        remedy = f"These methods solve this problem: {', '.join(able)}." if able else ""
+        raise SparseControlError(f"Method {method.name!r} {obstacle}. {remedy}".strip())

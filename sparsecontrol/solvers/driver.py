@@ -1,0 +1,147 @@
+"""The loop that every method runs in: stopping, history and callbacks."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
+from numbers import Integral, Real
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sparsecontrol.errors import SolveError, SparseControlError
+from sparsecontrol.linalg.collective import anywhere, shared_errors, total
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.solvers.catalogue import check_pairing, lookup
+from sparsecontrol.solvers.method import Method, Settings
+from sparsecontrol.solvers.problem import Composite, Iterate, Problem
+from sparsecontrol.solvers.result import Iteration, Result
+
+type Callback = Callable[[Iteration], bool | None]
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    rtol: float = 1e-8,
+    max_iterations: int | None = None,
+    linear_solver: str = "auto",
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise, starting from the problem's unknown and leaving the solution there.
+
+    Args:
+        problem: A control, time-dependent, energy or array problem.
+        method: A name, or an object that carries a method's parameters.
+        rtol: The optimality residual to reach, relative to its value at zero.
+        max_iterations: When to give up. The default depends on the method.
+        linear_solver: ``auto``, ``direct``, ``multigrid``, ``pcg``, ``gmres`` or ``schwarz``. It
+            solves the PDE of a control problem, and otherwise the Newton system.
+        petsc_options: Options for the KSP of the Newton system. Those that start with ``state_``
+            go to the solvers of the PDE.
+        callback: Called on every rank with each `Iteration`, the start included, while the
+            problem's unknown holds that iterate. Returning True on any rank ends the run.
+
+    Raises:
+        SparseControlError: On every rank, for bad input or a failed linear solve.
+    """
+    began = time.perf_counter()
+    _check_arguments(problem, rtol, max_iterations, petsc_options, callback)
+    chosen = lookup(method)
+    limit = chosen.default_iterations if max_iterations is None else max_iterations
+    petsc = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
+    options = LinearOptions(linear_solver, petsc)
+    discrete = problem._discretize(options)
+    check_pairing(chosen, discrete)
+    comm, earlier_solves = discrete.space.comm, discrete.smooth.pde_solves
+    history: list[Iteration] = []
+
+    def record(iterate: Iterate) -> bool:
+        """Extend the history, and tell whether the callback asks to stop."""
+        if not np.isfinite(iterate.objective + iterate.residual):
+            raise SolveError(f"The objective or its gradient is NaN at iteration {len(history)}.")
+        history.append(
+            Iteration(
+                iteration=len(history),
+                objective=float(iterate.objective),
+                residual=float(iterate.residual),
+                pde_solves=discrete.smooth.pde_solves - earlier_solves,
+                seconds=comm.bcast(time.perf_counter() - began),
+                method=iterate.method or chosen.name,
+                details={key: float(value) for key, value in iterate.details.items()},
+            )
+        )
+        PETSc.garbage_cleanup(comm)
+        if callback is None:
+            return False
+        problem._show(iterate.x)
+        with shared_errors(comm):
+            stop = callback(history[-1])
+        return anywhere(comm, stop is True or stop is np.True_)
+
+    # Ranks already fill the cores, so BLAS threads would only compete with them.
+    with (
+        threadpool_limits(1) if comm.size > 1 else nullcontext(),
+        closing(chosen._iterate(discrete, Settings(rtol, options.for_newton()))) as iterates,
+    ):
+        last, ending = None, None
+        try:
+            while ending is None:
+                last = next(iterates)
+                if record(last):
+                    ending = "the callback asked to stop. Solve again to go on from here"
+                elif len(history) > limit or last.residual <= rtol:
+                    ending = (
+                        "max_iterations was reached. Raise it, or solve again to go on from here"
+                    )
+        except StopIteration as stall:
+            ending = f"{stall.value}. Raise rtol, or try another method"
+        except SparseControlError:
+            problem._show(discrete.start if last is None else last.x)
+            raise
+        assert last is not None
+        fields = {"support_fraction": _support(discrete, last)} | problem._finish(discrete, last)
+
+    final = history[-1]
+    converged = final.residual <= rtol
+    state = f"after {final.iteration} iterations with residual {final.residual:.1e}"
+    return Result(
+        objective=final.objective,
+        converged=converged,
+        message=f"Converged {state}." if converged else f"Not converged {state}: {ending}.",
+        method=final.method,
+        iterations=final.iteration,
+        pde_solves=discrete.smooth.pde_solves - earlier_solves,
+        residual=final.residual,
+        history=history,
+        **fields,
+    )
+
+
+def _support(problem: Composite, last: Iterate) -> float:
+    """The weighted share of entries that are not zero, as far as the method can tell."""
+    active = last.x.array_r != 0
+    for term, zeros in zip(problem.terms, last.zeros or [], strict=False):
+        if term.operator is None and not term.penalty.convex:
+            active &= ~np.repeat(zeros, term.group)
+    comm, weights = problem.space.comm, problem.space.weights
+    return total(comm, weights[active]) / total(comm, weights)
+
+
+def _check_arguments(
+    problem: object, rtol: object, limit: object, options: object, callback: object
+) -> None:
+    if not isinstance(problem, Problem):
+        raise SparseControlError(f"solve takes a problem such as ControlProblem, not {problem!r}.")
+    if not (isinstance(rtol, Real) and 0 <= float(rtol) < np.inf):
+        raise SparseControlError(f"rtol must be a number that is not negative, not {rtol!r}.")
+    if limit is not None and not (isinstance(limit, Integral) and int(limit) >= 0):
+        raise SparseControlError(f"max_iterations must be a whole number from 0, not {limit!r}.")
+    if options is not None and not isinstance(options, Mapping):
+        raise SparseControlError(f"petsc_options must be a dictionary, not {options!r}.")
+    if callback is not None and not callable(callback):
+        raise SparseControlError(f"callback must be a function, not {callback!r}.")

@@ -1,0 +1,68 @@
+"""What every method provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.solvers.problem import Composite, Iterate
+
+type Iterates = Generator[Iterate, None, str]
+
+NO_DESCENT = "no step lowers the objective any further"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What `solve` passes on to a method."""
+
+    rtol: float
+    linear: LinearOptions
+
+
+class Method(ABC):
+    """A method with its parameters.
+
+    Attributes:
+        name: What `solve` and `Result.method` call it.
+        default_iterations: The limit where the user gives none.
+    """
+
+    name: ClassVar[str]
+    default_iterations: ClassVar[int] = 200
+
+    @abstractmethod
+    def _obstacle(self, problem: Composite) -> str | None:
+        """Why the method cannot solve ``problem``, to follow its name in a sentence, or None."""
+
+    @abstractmethod
+    def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
+        """Yield the start and then each iterate, for as long as the caller asks.
+
+        A method that can go no further returns the reason.
+        """
+
+
+def needs_separable(problem: Composite, *, groups: bool = True) -> str | None:
+    """The obstacle for methods that take only convex penalties on the unknown itself."""
+    if not problem.has_convex_penalty:
+        return "takes no concave penalty"
+    if not problem.is_separable:
+        return "takes only one kind of group, and no penalty or misfit with an operator"
+    if not groups and problem.separable.groups is not None:
+        return "takes no penalty on groups"
+    return None
+
+
+def needs_hessian(problem: Composite) -> str | None:
+    """The obstacle for methods that use second derivatives."""
+    return None if problem.smooth.has_hessian else "needs the action of the Hessian"
+
+
+def check_positive(value: object, name: str) -> None:
+    """Refuse a parameter that is neither None nor a positive number."""
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+        raise SparseControlError(f"{name} must be a positive number, not {value!r}.")

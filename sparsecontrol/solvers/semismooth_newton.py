@@ -1,0 +1,128 @@
+"""A semismooth Newton method on the proximal optimality condition, damped where it must be."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.space import Space, Vec
+from sparsecontrol.solvers.curvature import Curvatures, check_hessian_choice, typical_curvature
+from sparsecontrol.solvers.method import (
+    NO_DESCENT,
+    Iterates,
+    Method,
+    Settings,
+    needs_hessian,
+    needs_separable,
+)
+from sparsecontrol.solvers.newton_system import NewtonSystem
+from sparsecontrol.solvers.problem import Composite, Point
+from sparsecontrol.solvers.smooth import Hessian
+
+_MOST_REJECTIONS = 40
+P = dict(window=4, fmax=0.1, fpow=0.5, fc=1.0, tau=1.0, grace=3, down=0.25, up=4.0, first=1e-2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SemismoothNewton(Method):
+    """Newton steps on the entries that are off their kinks, each followed by a proximal step.
+
+    The proximal step has length 1/α, where α is the weight of the control's L² cost. It picks the
+    next active set and gives exact zeros. A step that raises the objective for too long is taken
+    back, and a multiple of the mass is added to the Hessian until steps succeed again.
+
+    Args:
+        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
+        memory: How many steps the BFGS matrix remembers.
+    """
+
+    name: ClassVar[str] = "semismooth-newton"
+    default_iterations: ClassVar[int] = 500
+
+    hessian: str = "auto"
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        check_hessian_choice(self.hessian, self.memory)
+
+    def _obstacle(self, problem: Composite) -> str | None:
+        exact = needs_hessian(problem) if self.hessian == "exact" else None
+        return needs_separable(problem) or exact
+
+    def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
+        space, point = problem.space, problem.first
+        yield (iterate := problem.measure(point))
+        typical = typical_curvature(problem, point, problem.pseudo_gradient(point))
+        curvatures = Curvatures(problem, self.hessian, self.memory, typical)
+        system = NewtonSystem(space, settings.linear)
+        local = local_curvature(space, curvatures.at(point))
+        damping = 0.0 if local > 1e-5 * typical else P["first"] * typical
+        # Objectives of recent iterates, measured from the current one.
+        recent = deque([0.0], maxlen=P["window"])
+        fresh = True
+        while True:
+            hessian = curvatures.at(point)
+            local = local_curvature(space, hessian)
+            forcing = min(P["fmax"], P["fc"] * iterate.residual ** P["fpow"])
+            forcing = max(forcing, 0.3 * settings.rtol / iterate.residual)
+            for _ in range(_MOST_REJECTIONS):
+                x = _newton_point(problem, system, point, hessian, local, damping, forcing, fresh)
+                new = None if x is None else problem.try_evaluate(x)
+                if new is not None:
+                    change = problem.change(point, new)
+                    moved = space.norm(new.x.array_r - point.x.array_r) ** 2
+                    if moved and change <= max(recent) - 1e-4 * (local + damping) * moved:
+                        break
+                damping, fresh = max(P["up"] * damping, local, 1e-6 * typical), True
+            else:
+                return NO_DESCENT
+            recent = deque((value - change for value in recent), maxlen=P["window"])
+            recent.append(0.0)
+            curvatures.moved(point, new)
+            point, fresh = new, False
+            yield (iterate := problem.measure(point, damping=damping, krylov=system.iterations))
+            if change < 0:
+                damping *= P["down"]
+
+
+def local_curvature(space: Space, hessian: Hessian) -> float:
+    """The mean curvature of the sparse part of a Hessian: α for the cost α/2 ‖u‖²."""
+    if hessian.sparse is None:
+        return 0.0
+    sums = hessian.sparse.getDiagonal() if hessian.complete else hessian.sparse.getRowSum()
+    return max(sums.sum() / total(space.comm, space.weights), 0.0)
+
+
+def _newton_point(
+    problem: Composite,
+    system: NewtonSystem,
+    point: Point,
+    hessian: Hessian,
+    local: float,
+    damping: float,
+    forcing: float,
+    fresh: bool,
+) -> Vec | None:
+    """The next point, or None if the damped Hessian is not positive definite."""
+    space, penalty, x = problem.space, problem.separable, point.x.array_r
+    pseudo_gradient = problem.pseudo_gradient(point)
+    free = penalty.smooth_at(x)
+    if fresh:
+        free |= pseudo_gradient != 0
+    curvatures = penalty.curvatures(x)
+    system.update(hessian, damping * space.weights, curvatures, free)
+    step = system.solve(space.vector(-space.weights * pseudo_gradient), forcing)
+    if system.indefinite:
+        return None
+    # The slope of f that the model expects after the step. On the free entries it balances the
+    # penalty, and saying so keeps the error of an inexact solve out of the proximal step.
+    balanced = sum((-c.apply(step) for c in curvatures), start=point.gradient)
+    slope = np.where(
+        free,
+        space.slope(balanced) - pseudo_gradient,
+        space.slope(point.gradient + system.recall(step)),
+    )
+    length = P["tau"] / (local + damping)
+    return space.vector(penalty.prox(x + step.array_r - length * slope, length))

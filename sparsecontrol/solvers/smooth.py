@@ -1,0 +1,77 @@
+"""What a method may ask of the smooth part f of the objective."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sparsecontrol.linalg.low_rank import LowRank
+from sparsecontrol.linalg.matrices import Action
+from sparsecontrol.linalg.space import Mat, Vec
+
+
+@dataclass(eq=False)
+class Coupling:
+    """The sparse blocks behind a reduced Hessian R + SᵀQS + SᵀN + NᵀS, where S = −A⁻¹B.
+
+    Attributes:
+        state: A, the derivative of the state equation by the state.
+        control: B, its derivative by the control.
+        state_state: Q.
+        state_control: N, or None for zero.
+        count: To be called for each solve with the coupled system.
+    """
+
+    state: Mat
+    control: Mat
+    state_state: Mat
+    state_control: Mat | None
+    count: Callable[[], None]
+
+
+@dataclass(eq=False)
+class Hessian:
+    """The second derivative of f at a point.
+
+    Attributes:
+        apply: Takes a step to the change of the gradient.
+        sparse: The part R that is known as a symmetric matrix, if any. It preconditions the rest.
+        complete: Whether ``sparse`` is all of the Hessian.
+        dimension: That of the mesh behind the matrices, which decides how much factors fill in.
+        coupling: The rest in sparse blocks, where factorising them is affordable.
+        learnt: What is known of the rest, where that is constant and positive semidefinite.
+    """
+
+    apply: Action
+    sparse: Mat | None = None
+    complete: bool = False
+    dimension: int = 2
+    coupling: Coupling | None = None
+    learnt: LowRank | None = None
+
+
+class Smooth(ABC):
+    """The function f. All methods are collective, and may raise `SolveError`.
+
+    Asking for several things at one point repeats no solve. Callers own the vectors returned.
+
+    Attributes:
+        quadratic: Whether the Hessian is constant.
+        has_hessian: Whether `hessian` may be called.
+        pde_solves: The state, adjoint and linearised solves so far.
+    """
+
+    quadratic: bool = False
+    has_hessian: bool = True
+    pde_solves: int = 0
+
+    @abstractmethod
+    def value(self, x: Vec) -> float:
+        """f(x)."""
+
+    @abstractmethod
+    def gradient(self, x: Vec) -> Vec:
+        """The partial derivatives of f at ``x``."""
+
+    @abstractmethod
+    def hessian(self, x: Vec) -> Hessian:
+        """The Hessian at ``x``. It stays valid until the next Hessian is asked for."""

@@ -1,0 +1,81 @@
+"""Control problems on the unit square that several tests share, with their optimal values."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import sparsecontrol as sc
+
+TARGETS = {
+    "wavy": lambda x: np.sin(4 * np.pi * x[0]) * np.cos(8 * np.pi * x[1]) * np.exp(2 * x[0]),
+    "smooth": lambda x: np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1]) * np.exp(2 * x[0]) / 6,
+}
+
+# (target, α, β, bound) -> {N: optimum}, from Clarabel at tolerance 1e-11. Nine digits hold.
+OPTIMA = {
+    ("wavy", 2e-5, 9.4e-4, None): {32: 1.39049414603, 64: 1.51976535079, 128: 1.55404944716},
+    ("smooth", 1e-4, 1e-3, 30): {32: 2.49430708355e-2, 64: 2.50253751489e-2, 128: 2.50459726543e-2},
+    ("smooth", 1e-6, 1e-3, None): {
+        32: 1.22437728831e-2,
+        64: 1.22729226716e-2,
+        128: 1.2280922686e-2,
+    },
+    ("smooth", 1e-8, 1e-3, None): {
+        32: 1.18169270462e-2,
+        64: 1.1860196048e-2,
+        128: 1.18724672615e-2,
+    },
+    ("smooth", 0, 1e-3, 30): {32: 1.55659441061e-2, 64: 1.55026254538e-2, 128: 1.54900096936e-2},
+    ("smooth", 0, 1e-3, None): {32: 1.18086239593e-2, 64: 1.1851138098e-2},
+}
+WAVY, BOUNDED, SMALL_ALPHA, TINY_ALPHA, BANG_BANG, MEASURE = OPTIMA
+
+
+def square(n, comm=MPI.COMM_WORLD, **options):
+    return mesh.create_unit_square(comm, n, n, **options)
+
+
+def zero_on_boundary(space):
+    return sc.Domain(space.mesh).dirichlet(space, np.zeros(space.value_shape))
+
+
+def constant(grid, value):
+    return fem.Constant(grid, np.asarray(value, dtype=float))
+
+
+def interpolated(space, function):
+    result = fem.Function(space)
+    result.interpolate(function)
+    return result
+
+
+def poisson(grid, target, alpha, beta, bound=None, *, control_space=None, **options):
+    """−Δy = u with ½‖y − target‖² + α/2 ‖u‖² + β‖u‖₁. ``grid`` is a mesh or its N."""
+    grid = square(grid) if isinstance(grid, int) else grid
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    controls = fem.functionspace(grid, control_space) if control_space else space
+    y, u, v = fem.Function(space), fem.Function(controls), ufl.TestFunction(space)
+    wanted = interpolated(space, TARGETS.get(target, target))
+    arguments = {
+        "residual": inner(grad(y), grad(v)) * dx - u * v * dx,
+        "cost": 0.5 * (y - wanted) ** 2 * dx + 0.5 * constant(grid, alpha) * u**2 * dx,
+        "bcs": [zero_on_boundary(space)],
+        "penalty": sc.L1(beta),
+        "bounds": None if bound is None else (-bound, bound),
+    }
+    return sc.ControlProblem(state=y, control=u, **arguments | options)
+
+
+def integral(form):
+    return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def everywhere(condition):
+    return MPI.COMM_WORLD.allreduce(bool(np.all(condition)), op=MPI.LAND)
+
+
+def somewhere(condition):
+    return MPI.COMM_WORLD.allreduce(bool(np.any(condition)), op=MPI.LOR)
