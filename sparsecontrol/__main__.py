@@ -1,0 +1,7 @@
+"""``python -m sparsecontrol``."""
+
+import sys
+
+from sparsecontrol.cli import main
+
+sys.exit(main())

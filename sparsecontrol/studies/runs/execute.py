@@ -1,0 +1,50 @@
+"""A command on a study, from its file to its output folder."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from sparsecontrol.io.publish import check_writable
+from sparsecontrol.studies.model import Model
+from sparsecontrol.studies.runs.journal import Journal
+from sparsecontrol.studies.runs.output import write_output
+from sparsecontrol.studies.runs.progress import StopRequest, say
+from sparsecontrol.studies.runs.run import Run
+from sparsecontrol.studies.runs.solve import run_solve
+from sparsecontrol.studies.section import blame
+from sparsecontrol.studies.study import read_study
+
+_COMMANDS = {"solve": run_solve}
+
+
+def execute(
+    command: str, file: Path, folder: Path, resume: bool, placement: dict[str, Any], comm: MPI.Comm
+) -> bool:
+    """Run a command and write its results, and tell whether it converged.
+
+    Args:
+        command: ``solve``, ``path`` or ``place``.
+        file: The study file.
+        folder: The output folder.
+        resume: Whether to go on from the folder's checkpoint, if it has one.
+        placement: Keys of ``[placement]`` that the command line overrides.
+        comm: The ranks that share the work.
+    """
+    study = read_study(file, comm)
+    check_writable(folder, comm)
+    with blame(file):
+        model = Model(study, comm)
+    journal = Journal(folder, study, command, comm)
+    earlier = journal.recall() if resume else None
+    if resume:
+        say(comm, "Resuming from the checkpoint." if earlier else "No checkpoint: starting afresh.")
+    stop = StopRequest(comm)
+    with stop.listening():
+        with blame(file):
+            outcome = _COMMANDS[command](Run(model, journal, stop, earlier))
+        say(comm, outcome.figures["message"])
+        written = write_output(folder, command, model, outcome)
+    for name, path in written.items():
+        say(comm, f"{name}: {path}")
+    return bool(outcome.figures["converged"])

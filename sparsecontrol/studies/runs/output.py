@@ -1,0 +1,112 @@
+"""The output folder of a run."""
+
+import json
+import math
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import scipy
+
+from sparsecontrol.io.archive import FORMAT_VERSION, replacing, writing
+from sparsecontrol.io.pictures import plot
+from sparsecontrol.io.publish import publishing
+from sparsecontrol.io.results import save_fields
+from sparsecontrol.io.tables import write_table
+from sparsecontrol.linalg.collective import on_root
+from sparsecontrol.studies.model import Model
+from sparsecontrol.studies.runs.charts import draw_chart
+from sparsecontrol.studies.runs.panels import picture_panels
+from sparsecontrol.studies.runs.report import Report
+from sparsecontrol.studies.runs.run import Outcome, Row
+
+PICTURE = "solution.png"
+REPORT = "report.html"
+
+
+def versions() -> dict[str, str]:
+    """The versions of the software that does the arithmetic."""
+    try:
+        own = metadata.version("sparsecontrol")
+    except metadata.PackageNotFoundError:
+        own = "not installed"
+    return {
+        "sparsecontrol": own,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> dict[str, Path]:
+    """Replace the results in ``folder``, and return the files to look at first. Collective."""
+    setting, study = model.setting, model.study
+    comm = setting.comm
+    facts = {
+        "command": command,
+        "cells": setting.mesh.topology.index_map(setting.tdim).size_global,
+        "ranks": comm.size,
+    }
+    summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
+    summary |= {"study": study.document, "versions": versions()}
+    later = [PICTURE, REPORT, *(f"{sheet.name}.png" for sheet in outcome.sheets if sheet.panels)]
+    with publishing(folder, comm) as staging:
+        on_root(comm, lambda: _write_numbers(staging, summary, outcome))
+        save_fields(staging, outcome.fields, setting.times.tolist() or None)
+        # Nothing is drawn until the numbers are safe. Empty files claim the names for this run.
+        for name in later:
+            on_root(comm, (staging / name).touch)
+    for name in later:
+        on_root(comm, (folder / name).unlink)
+    panels, measures = picture_panels(model, outcome.fields)
+    drawn = plot(folder / PICTURE, panels, on=measures, **outcome.marks)
+    on_root(comm, lambda: _write_report(folder, model, outcome, facts))
+    return {"Report": folder / REPORT} | ({"Picture": folder / PICTURE} if drawn else {})
+
+
+def _write_numbers(folder: Path, summary: Row, outcome: Outcome) -> None:
+    text = json.dumps(_strict(summary), indent=2, allow_nan=False)
+    with writing(folder.parent):
+        (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+        for sheet in outcome.sheets:
+            columns = dict.fromkeys([*sheet.columns, *(key for row in sheet.rows for key in row)])
+            write_table(folder / f"{sheet.name}.csv", sheet.rows, list(columns))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity, so an open bound is stored as the text that TOML gives it."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> None:
+    figures = dict(outcome.figures)
+    report = Report(model.study.title, figures.pop("message"), figures["converged"])
+    report.picture(folder / PICTURE, "the solution on the geometry")
+    report.heading("Result")
+    report.facts(figures | facts)
+    for sheet in outcome.sheets:
+        report.heading(sheet.heading)
+        if sheet.panels and sheet.rows:
+            with replacing(folder / f"{sheet.name}.png") as scratch:
+                draw_chart(scratch, sheet.rows, sheet.panels)
+            report.picture(folder / f"{sheet.name}.png", sheet.heading)
+        report.table(sheet.rows, sheet.columns)
+    report.heading("Study")
+    report.listing(model.study.text)
+    report.heading("Versions")
+    report.facts(versions())
+    with replacing(folder / REPORT) as scratch:
+        report.save(scratch)

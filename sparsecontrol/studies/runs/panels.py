@@ -1,0 +1,40 @@
+"""Which fields the picture of a run shows."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsecontrol.studies.model import Model
+
+
+def picture_panels(model: Model, fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The Functions by title, and the measures to which some of them are confined."""
+    study, tracking = model.study, model.tracking
+    if not (study.control and study.target and tracking):
+        return {"velocity": fields["velocity"]}, {}
+    panels, measures = {}, {}
+    if (control := fields.get("control")) is not None:
+        title = "control"
+        if isinstance(control, list):
+            title, control = "control, mean size over time", _mean_size(control)
+        panels[title] = control
+        if study.control.region.names:
+            measures[title] = study.control.region.measure(model.setting)
+    state = fields["state"]
+    when = " at the end" if isinstance(state, list) else ""
+    panels["state" + when] = state = state[-1] if when else state
+    if (shown := tracking.function) is not None:
+        title, value = "target" + when, study.target.value
+        if value and not value.variables and not value.vector:  # A flat target shows nothing.
+            title, shown = "state − target" + when, state.copy()
+            shown.x.array[:] -= fields["target"].x.array
+        panels[title] = shown
+        if study.target.region.names:
+            measures[title] = tracking.measure
+    return panels, measures
+
+
+def _mean_size(steps: list[Any]) -> Any:
+    mean = steps[0].copy()
+    mean.x.array[:] = sum(np.abs(step.x.array) for step in steps) / len(steps)
+    return mean

@@ -1,0 +1,67 @@
+"""``sparsecontrol solve``: one weight, one solution."""
+
+from dataclasses import asdict
+
+from sparsecontrol.solvers.driver import solve
+from sparsecontrol.solvers.result import Iteration, Result
+from sparsecontrol.studies.model import Model
+from sparsecontrol.studies.runs.progress import ProgressTable
+from sparsecontrol.studies.runs.run import INTERRUPTED, Outcome, Row, Run, Sheet
+from sparsecontrol.studies.runs.weights import settle_weight
+
+_COLUMNS = ("iteration", "objective", "residual", "pde_solves", "seconds", "method")
+_SCALARS = (
+    "objective",
+    "converged",
+    "message",
+    "method",
+    "iterations",
+    "pde_solves",
+    "residual",
+    "support_fraction",
+)
+
+
+def run_solve(run: Run) -> Outcome:
+    """Solve the study. A resumed run goes on counting where the earlier one stopped."""
+    model = run.model
+    weights = settle_weight(model)
+    history: list[Row] = run.earlier["history"] if run.earlier else []
+    if history:
+        run.journal.restore(model.iterate)
+    offset = history.pop() if history else {"iteration": 0, "pde_solves": 0, "seconds": 0.0}
+    progress = ProgressTable(run.comm, _COLUMNS)
+
+    def on_iteration(record: Iteration) -> bool:
+        row = asdict(record)
+        row |= row.pop("details")
+        row |= {name: row[name] + offset[name] for name in ("iteration", "pde_solves", "seconds")}
+        history.append(row)
+        if record.iteration and run.journal.due():
+            run.journal.save(model.iterate, history=history)
+        progress.show(row)
+        return run.stop.made()
+
+    result = solve(model.problem, callback=on_iteration, **model.study.solver)
+    if result.iterations:
+        run.journal.save(model.iterate, history=history)
+    figures: Row = result_figures(model, result) | weights
+    figures["iterations"] += offset["iteration"]
+    figures["pde_solves"] += offset["pde_solves"]
+    if run.stop.made() and not result.converged:
+        figures["message"] = INTERRUPTED
+    elif offset["iteration"]:
+        figures["message"] += f" The run was resumed at iteration {offset['iteration']}."
+    marks = {} if model.tracking else {"marked": result.rigid}
+    return Outcome(figures, model.fields(result), [history_sheet(history)], marks)
+
+
+def result_figures(model: Model, result: Result) -> Row:
+    """The scalars of a result, and those that the study measures on it."""
+    return {name: getattr(result, name) for name in _SCALARS} | model.measures(result)
+
+
+def history_sheet(history: list[Row]) -> Sheet:
+    """The table of iterations."""
+    panels = (("iteration", "residual"), ("iteration", "objective"))
+    return Sheet("history", "Convergence", history, _COLUMNS, panels)

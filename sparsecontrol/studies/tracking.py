@@ -1,0 +1,135 @@
+"""A study's target on its mesh: the terms it adds to the cost, and the error that is left."""
+
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.io.text import fold
+from sparsecontrol.linalg.collective import on_root, require
+from sparsecontrol.pde.compilation import compile_expression
+from sparsecontrol.pde.dofs import Dofs
+from sparsecontrol.pde.misfits import L1Misfit, Measurements, PointMisfit
+from sparsecontrol.studies.section import blame
+from sparsecontrol.studies.setting import Setting
+from sparsecontrol.studies.targets import Target, read_measurements
+
+
+class FieldTracking:
+    """A target that is a formula or a stored field.
+
+    Attributes:
+        function: The target, at the end time if it varies.
+        measure: Where it is tracked.
+        cost: The smooth part of the tracking cost, or None.
+        misfit: The rest of it, or None.
+    """
+
+    def __init__(self, target: Target, setting: Setting, state: Any) -> None:
+        self._setting, self._state, self._at_end = setting, state, target.at_end
+        self.measure = target.region.measure(setting)
+        if target.value:
+            space = state.function_space
+            self.function = setting.nodal(target.value, space, target.region.nodes(setting, space))
+        else:
+            with blame("[target] field"):
+                self.function = _stored_field(target, setting, state)
+        wanted = self.function
+        if target.value and "t" in target.value.variables and not target.at_end:
+            wanted = setting.symbolic(target.value, whole=False)
+        error = state - wanted
+        part = next(iter(target.value.parts.values())) if target.value else (True,)
+        if not all(part):
+            error = ufl.as_vector([error[index] for index, given in enumerate(part) if given])
+        self._square = ufl.inner(error, error) * self.measure
+        self.cost = setting.constant(target.l2 / 2) * self._square if target.l2 else None
+        self.misfit = None
+        if target.l1:
+            if not all(part) or self.function.function_space != state.function_space:
+                raise SparseControlError(
+                    '[target] norm: "l1" needs a value of every component at every node. Use "l2".'
+                )
+            self.misfit = L1Misfit(self.function, weight=target.l1, region=self.measure)
+
+    def error(self, states: list[Any] | None = None) -> float:
+        """The L² norm of state − target, over time too if ``states`` are tracked at all times."""
+        if not states:
+            return math.sqrt(self._integral())
+        times, square = self._setting.times, 0.0
+        for step in [len(times) - 1] if self._at_end else range(1, len(times)):
+            self._state.x.array[:] = states[step].x.array
+            self._setting.time.value = times[step]
+            square += (1.0 if self._at_end else times[step] - times[step - 1]) * self._integral()
+        return math.sqrt(square)
+
+    def _integral(self) -> float:
+        return max(self._setting.integral(self._square), 0.0)
+
+
+def _stored_field(target: Target, setting: Setting, state: Any) -> Any:
+    fields, name = setting.domain.fields, str(target.field)
+    fits = [name] if name in fields else [key for key in fields if fold(key) == fold(name)]
+    if len(fits) != 1:
+        stored = ", ".join(map(repr, fields)) or "none"
+        raise SparseControlError(f"the mesh stores no field {name!r}. It has: {stored}.")
+    field = fields[fits[0]]
+    space, size = field.function_space, state.function_space.dofmap.index_map_bs
+    values = field.x.array.reshape(-1, space.dofmap.index_map_bs)
+    # Mesh files store three components of a vector, also in the plane.
+    if values.shape[1] not in ((size, 3) if size > 1 else (1,)):
+        raise SparseControlError(
+            f"{name!r} has {values.shape[1]} component(s), and the state has {size}."
+        )
+    cellwise = space.ufl_element().discontinuous
+    if cellwise and target.region.on_boundary:
+        raise SparseControlError(f"{name!r} is stored by cell. A boundary needs values at nodes.")
+    require(
+        setting.comm,
+        np.isfinite(values[target.region.nodes(setting, space), :size]),
+        f"{name!r} has no finite value in part of the tracked region. Narrow it with region.",
+    )
+    values[~np.isfinite(values)] = 0.0
+    family = ("DG", 0, state.ufl_shape)
+    function = fem.Function(
+        fem.functionspace(setting.mesh, family) if cellwise else state.function_space
+    )
+    if field.ufl_shape != state.ufl_shape:
+        points = function.function_space.element.interpolation_points
+        in_plane = ufl.as_vector([field[i] for i in range(size)])
+        field = compile_expression(in_plane, points, setting.comm, "the target")
+    function.interpolate(field)
+    function.x.scatter_forward()
+    return function
+
+
+class PointTracking:
+    """A target that is a CSV file of measurements. Its attributes are as in `FieldTracking`."""
+
+    function = measure = cost = None
+
+    def __init__(self, target: Target, setting: Setting, state: Any) -> None:
+        space, file = state.function_space, target.file
+        assert file
+        size = space.dofmap.index_map_bs
+        owned = np.arange(len(state.x.array)) < size * space.dofmap.index_map.size_local
+        with blame("[target] file"):
+            points, values = on_root(
+                setting.comm, lambda: read_measurements(file, target.columns, setting.gdim, size)
+            )
+            with blame(file):
+                try:
+                    self._plain = Measurements(
+                        [PointMisfit(points, values)], state, Dofs(space, owned)
+                    )
+                except SparseControlError as error:
+                    raise SparseControlError(
+                        f"{error} Check its unit, or delete its row."
+                    ) from None
+        self.misfit = PointMisfit(points, values, target.l2)
+
+    def error(self, states: list[Any] | None = None) -> float:
+        """The root of the sum of the squared errors."""
+        return math.sqrt(2 * self._plain.value())
