@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import stat
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,16 +11,26 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.io.abaqus import read_abaqus
+from sparsecontrol.io.converted import read_through_gmsh, read_through_vtk
 from sparsecontrol.io.distribute import distribute, partitioner
 from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.mesh_data import MeshData, RawMesh
 from sparsecontrol.io.msh import read_msh
 from sparsecontrol.io.refine import refined
 from sparsecontrol.io.tidy import tidy
+from sparsecontrol.io.xdmf import read_xdmf
 from sparsecontrol.linalg.collective import shared_errors
 
 MAX_CELLS = 50_000_000
 """The most cells that ``refine``, ``unit_square`` and ``unit_cube`` may ask for."""
+
+_READERS = {
+    ".inp": read_abaqus,
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".vtu", ".pvtu", ".vtk"), read_through_vtk),
+    **dict.fromkeys((".bdf", ".nas", ".med", ".unv", ".mesh"), read_through_gmsh),
+}
 
 
 def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
@@ -94,13 +105,25 @@ def _check_size(request: str, cells: int, dim: int, refine: int) -> None:
 
 def _read(path: Path) -> MeshData:
     try:
-        return tidy(_read_raw(path))
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise SparseControlError("it is not a file.")
+        return tidy(_READERS.get(path.suffix.lower(), _read_gmsh)(path))
     except OSError as error:
-        cause = f"{error.strerror or error}."
+        cause = f"{error.strerror or error}. Check the path."
     except SparseControlError as error:
         cause = str(error)
+    except (ValueError, LookupError, OverflowError, MemoryError) as error:
+        cause = f"it is truncated or damaged ({error}). Save or copy it again."
     raise SparseControlError(f"Cannot read the mesh {path}: {cause}")
 
 
-def _read_raw(path: Path) -> RawMesh:
-    return read_msh(path.read_bytes())
+def _read_gmsh(path: Path) -> RawMesh:
+    """A Gmsh mesh is known by its contents, whatever its name."""
+    try:
+        return read_msh(path.read_bytes())
+    except SparseControlError as error:
+        if path.suffix.lower().startswith(".msh"):
+            raise
+        raise SparseControlError(
+            f"{error} Other formats go by suffix: {' '.join(_READERS)}"
+        ) from None

@@ -16,6 +16,7 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.groups import Label
 from sparsecontrol.io.mesh_data import Block, RawMesh
 from sparsecontrol.io.msh_sections import MshFile, Numbers
+from sparsecontrol.io.numbering import Index, leading_alike
 from sparsecontrol.io.text import decode
 
 # The number of nodes of each of Gmsh's element types.
@@ -57,7 +58,7 @@ def read_msh(content: bytes) -> RawMesh:
     raw = RawMesh(points, [], "gmsh")
     for (dim, _), label in names.items():
         raw.declared.setdefault(dim, []).append(label)
-    nodes = _Index(numbers)
+    nodes = Index(numbers)
     if nodes.repeats:
         raise SparseControlError("two of its nodes have the same number.")
     for name, (index, values) in _fields(file, "NodeData").items():
@@ -69,25 +70,6 @@ def read_msh(content: bytes) -> RawMesh:
         block.fields = {name: at.rows(values, ids) for name, (at, values) in element_fields.items()}
         raw.blocks.append(block)
     return raw
-
-
-class _Index:
-    """Finds nodes or elements by their numbers, which may have gaps and any order."""
-
-    def __init__(self, numbers: NDArray) -> None:
-        self._order = np.append(np.argsort(numbers, kind="stable"), -1)
-        self._sorted = np.append(numbers[self._order[:-1]], np.iinfo(np.int64).max)
-        self.repeats = bool(np.any(np.diff(self._sorted) == 0))
-
-    def find(self, numbers: NDArray) -> NDArray:
-        """The position of each number, or -1."""
-        at = np.searchsorted(self._sorted, numbers)
-        return np.where(self._sorted[at] == numbers, self._order[at], -1)
-
-    def rows(self, values: NDArray, numbers: NDArray) -> NDArray:
-        """The row of ``values`` for each number, or NaN."""
-        at = self.find(numbers)
-        return np.where(at[:, None] >= 0, values[at], np.nan)
 
 
 def _element_type(code: int) -> tuple[str, int]:
@@ -169,7 +151,7 @@ def _elements_2(section: Numbers) -> Iterator[Elements]:
         stride = 3 + batch * width
         if tags < 0 or batch < 1 or stride > len(rest):
             raise section.damaged()
-        alike = _leading_alike(rest, stride, slice(0 if section.binary else 1, 3))
+        alike = leading_alike(rest, stride, slice(0 if section.binary else 1, 3))
         rows = alike[:, 3:].reshape(-1, width)
         groups = abs(rows[:, -nodes - tags]) if tags else np.zeros(len(rows), np.int64)
         ids = (rows if section.binary else alike)[:, 0]
@@ -183,18 +165,7 @@ def _elements_2(section: Numbers) -> Iterator[Elements]:
         yield shape, rows[:, 0], rows[:, 2:], members
 
 
-def _leading_alike(values: NDArray, stride: int, columns: slice) -> NDArray:
-    """The first records of length ``stride``, as far as they agree in ``columns``."""
-    records = values[: len(values) // stride * stride].reshape(-1, stride)
-    window = 16  # grows, so that many short runs do not each scan the whole file
-    while True:
-        differs = (records[:window, columns] != records[0, columns]).any(axis=1)
-        if differs.any() or window >= len(records):
-            return records[: differs.argmax() or len(records)]
-        window *= 4
-
-
-def _fields(file: MshFile, kind: str) -> dict[str, tuple[_Index, NDArray]]:
+def _fields(file: MshFile, kind: str) -> dict[str, tuple[Index, NDArray]]:
     """The values of each view at its last time step, and the numbers that they belong to."""
     steps: dict[str, dict[int, list[tuple[NDArray, NDArray]]]] = defaultdict(dict)
     for body in file.sections[kind]:
@@ -209,5 +180,5 @@ def _fields(file: MshFile, kind: str) -> dict[str, tuple[_Index, NDArray]]:
     fields = {}
     for name, parts in steps.items():
         numbers, values = map(np.concatenate, zip(*parts[max(parts)], strict=True))
-        fields[name] = _Index(numbers), values
+        fields[name] = Index(numbers), values
     return fields

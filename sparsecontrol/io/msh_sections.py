@@ -42,7 +42,7 @@ class MshFile:
         if not self.sections["MeshFormat"]:
             raise SparseControlError(
                 "it is not a Gmsh mesh of version 2.2 or 4.1, which starts with $MeshFormat. "
-                "If it is a geometry script, mesh it first: gmsh -3 model.geo"
+                "If it is a geometry script, mesh it first with gmsh -2 or gmsh -3."
             )
         header = self.numbers("MeshFormat")
         version, binary, size = header.line().decode().split()

@@ -30,19 +30,15 @@ def _skin(grid: pv.DataSet) -> pv.PolyData:
     )
 
 
-def _cut_open(grid: pv.UnstructuredGrid, at: NDArray) -> list[pv.PolyData]:
+def _cut_open(grid: pv.UnstructuredGrid, at: NDArray) -> tuple[list, list]:
     """The surface without the quarter that faces the viewer, and the two slices that close it."""
 
     def clip(part: pv.PolyData, normal: str) -> pv.PolyData:
         return part.clip(normal, origin=at) if part.n_cells else part
 
     skin = _skin(grid)
-    return [
-        clip(skin, "x"),
-        clip(clip(skin, "-x"), "-y"),
-        clip(grid.slice("x", origin=at), "y"),
-        clip(grid.slice("y", origin=at), "-x"),
-    ]
+    surface = [clip(skin, "x"), clip(clip(skin, "-x"), "-y")]
+    return surface, [clip(grid.slice("x", origin=at), "y"), clip(grid.slice("y", origin=at), "-x")]
 
 
 def _add_panel(plotter: pv.Plotter, job: dict[str, Any], panel: dict[str, Any], body: Any) -> None:
@@ -76,14 +72,16 @@ def _add_panel(plotter: pv.Plotter, job: dict[str, Any], panel: dict[str, Any], 
         plotter.add_mesh(grid, opacity=0.5, **style)
     else:
         # A little off centre, as the centre often lies in a plane of the mesh.
-        for part in _cut_open(grid, np.array(grid.center) + 1e-4):
+        surface, slices = _cut_open(grid, np.array(grid.center) + 1e-4)
+        for part in [*surface, *slices]:
             if part.n_cells:
                 plotter.add_mesh(part, **style)
-                _add_edges(plotter, part)
+        for part in slices:
+            _add_edges(plotter, part)
     if partial:
         # Drawn a little further back, so that a field on the surface is not covered by it.
         plotter.add_mesh(
-            body.translate(-0.003 * job["axes"][2]), color=_GREY, opacity=0.15, ambient=0.5
+            body.translate(-0.003 * job["axes"][2]), color=_GREY, opacity=0.15, ambient=0.2
         )
     if len(tails):
         cloud = pv.PolyData(tails)

@@ -57,8 +57,10 @@ def tidy(raw: RawMesh) -> MeshData:
     data.boundaries = _boundaries(data, raw, [block for block in blocks if block.dim == dim - 1])
     for block, at in zip(solid, rows, strict=True):
         for name, values in block.fields.items():
-            blank = np.full((len(kept), values.shape[1]), np.nan)
-            data.cell_fields.setdefault(name, blank)[at] = values
+            if name not in data.cell_fields:
+                data.cell_fields[name] = np.full((len(kept), values.shape[1]), np.nan)
+            given = ~np.isnan(values).all(axis=1)  # of a repeated cell, one copy may have none
+            data.cell_fields[name][at[given]] = values[given]
     _drop_unused(data)
     _check_shapes(data)
     return data
