@@ -79,3 +79,25 @@ def everywhere(condition):
 
 def somewhere(condition):
     return MPI.COMM_WORLD.allreduce(bool(np.any(condition)), op=MPI.LOR)
+
+
+# (isotropic, β) -> {N: optimum} of viscoplastic flow in the unit square, from the same solver.
+FLOWS = {
+    (False, 0.05): {32: -9.221526785e-3, 64: -9.249597443e-3, 256: -9.258384909e-3},
+    (False, 0.15): {32: -1.227171279e-3, 64: -1.236685135e-3, 256: -1.239746201e-3},
+    (True, 0.05): {32: -1.001339082e-2, 64: -1.004549623e-2},
+    (True, 0.15): {32: -1.752041570e-3, 64: -1.771505355e-3},
+}
+
+
+def duct(grid, isotropic, beta, degree=1, **options):
+    """½∫|∇u|² − ∫u + β∫|∇u| with u = 0 on the wall. ``grid`` is a mesh or its N."""
+    grid = square(grid) if isinstance(grid, int) else grid
+    space = fem.functionspace(grid, ("Lagrange", degree))
+    u = fem.Function(space)
+    arguments = {
+        "energy": 0.5 * inner(grad(u), grad(u)) * dx - u * dx,
+        "bcs": [zero_on_boundary(space)],
+        "penalty": sc.TotalVariation(beta, isotropic=isotropic),
+    }
+    return sc.EnergyProblem(unknown=u, **arguments | options)

@@ -2,6 +2,7 @@
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.solvers.auto import Auto
+from sparsecontrol.solvers.interior_point import InteriorPoint
 from sparsecontrol.solvers.method import Method
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
 from sparsecontrol.solvers.problem import Composite
@@ -12,6 +13,7 @@ METHODS: dict[str, type[Method]] = {
     for method in (
         Auto,
         SemismoothNewton,
+        InteriorPoint,
         OESOM,
         ReducedOESOM,
         InexactOESOM,

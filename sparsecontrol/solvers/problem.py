@@ -123,6 +123,11 @@ class Composite:
         return self.try_evaluate(self.clip(0.0)) or self.evaluate(self.start)
 
     @cached_property
+    def origin_objective(self) -> float:
+        """The whole objective at the `origin`."""
+        return self.objective(self.origin)
+
+    @cached_property
     def first(self) -> Point:
         """The start."""
         return self.origin if self.start.equal(self.origin.x) else self.evaluate(self.start)

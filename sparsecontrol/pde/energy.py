@@ -1,0 +1,146 @@
+"""Minimisation of an energy with no state equation, such as that of viscoplastic flow."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.matrices import product
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import Vec
+from sparsecontrol.pde.assembly import (
+    Matrix,
+    Scalar,
+    Vector,
+    assemble_array,
+    depends,
+    differentiate,
+)
+from sparsecontrol.pde.compilation import compile_form, tags_of
+from sparsecontrol.pde.unknown import Unknown, is_gradient
+from sparsecontrol.pde.validation import check_functions, conditions, functional
+from sparsecontrol.pde.weights import Region
+from sparsecontrol.penalties.penalty import as_list
+from sparsecontrol.solvers.problem import Composite, Iterate, Problem
+from sparsecontrol.solvers.smooth import Hessian, Smooth
+
+
+class Energy(Smooth):
+    """A UFL functional of the unknown. A quadratic one is assembled once a solve, at zero."""
+
+    def __init__(self, energy: ufl.Form, unknown: Unknown) -> None:
+        self._unknown, dofs = unknown, unknown.dofs
+        first = differentiate(energy, unknown.function)
+        second = differentiate(first, unknown.function)
+        self.quadratic = not depends(second, unknown.function)
+        self._value = Scalar(energy, "the energy", dofs.comm)
+        self._gradient = Vector(first, "the energy's derivative", dofs)
+        self._hessian = Matrix(
+            second, "the energy's second derivative", dofs, dofs, varying=not self.quadratic
+        )
+        self._expansion: tuple[float, Vec, Hessian] | None = None
+
+    def reset(self, moved: bool) -> None:
+        """Begin a solve. Data may have changed since the last one, and so may the mesh."""
+        self._expansion = None
+        for form in (self._value, self._gradient, self._hessian) if moved else ():
+            form.forget()
+
+    def _at_zero(self) -> tuple[float, Vec, Hessian]:
+        if self._expansion is None:
+            self._unknown.write(0.0)
+            self._expansion = self._value.get(), self._gradient.get(), self._second()
+        return self._expansion
+
+    def _second(self) -> Hessian:
+        matrix, dimension = self._hessian.get(), self._unknown.region.mesh.topology.dim
+        return Hessian(lambda d: product(matrix, d), matrix, complete=True, dimension=dimension)
+
+    def value(self, x: Vec) -> float:
+        if self.quadratic:
+            value, gradient, hessian = self._at_zero()
+            return value + x.dot(gradient + 0.5 * hessian.apply(x))
+        self._unknown.write(x)
+        return self._value.get()
+
+    def gradient(self, x: Vec) -> Vec:
+        if self.quadratic:
+            _, gradient, hessian = self._at_zero()
+            return gradient + hessian.apply(x)
+        self._unknown.write(x)
+        return self._gradient.get().copy()
+
+    def hessian(self, x: Vec) -> Hessian:
+        if self.quadratic:
+            return self._at_zero()[2]
+        self._unknown.write(x)
+        return self._second()
+
+
+class EnergyProblem(Problem):
+    """Minimise ``energy`` plus ``penalty`` over a finite element function.
+
+    Args:
+        energy: A smooth UFL functional of the unknown.
+        unknown: The Function that holds the start and receives the minimiser.
+        bcs: Dirichlet conditions on it.
+        penalty: A penalty, or a list of them. It may be replaced between solves.
+        bounds: The pair (lower, upper). Each is a number, a Function or None.
+    """
+
+    def __init__(
+        self,
+        *,
+        energy: ufl.Form,
+        unknown: fem.Function,
+        bcs: Any = (),
+        penalty: Any = None,
+        bounds: Any = None,
+    ) -> None:
+        check_functions(unknown=unknown)
+        self._form = functional(energy, "energy")
+        if not depends(self._form, unknown):
+            raise SparseControlError("energy does not depend on the unknown.")
+        as_list(penalty)
+        self.unknown, self.penalty, self.bounds = unknown, penalty, bounds
+        everywhere = Region(None, unknown.function_space.mesh, tags_of([self._form]))
+        self._unknown = Unknown(unknown, everywhere, conditions(bcs, unknown, "bcs"), "unknown")
+        self._energy = Energy(self._form, self._unknown)
+
+    def _discretize(self, options: LinearOptions) -> Composite:
+        self._energy.reset(self._unknown.mesh_moved())
+        return self._unknown.composite(self._energy, self.penalty, self.bounds, [])
+
+    def _show(self, x: Vec) -> None:
+        self._unknown.write(x)
+
+    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        self._unknown.write(last.x)
+        return {"rigid": self._unknown.rigid(problem, last), "stress": self._stress(problem, last)}
+
+    def _stress(self, problem: Composite, last: Iterate) -> fem.Function | None:
+        """The cell means of the energy's derivative by the gradient, plus weight times ξ."""
+        plastic = [
+            (term, duals, self._unknown.samples[term])
+            for term, duals in zip(problem.terms, last.duals or [], strict=False)
+            if is_gradient(term.penalty) and self._unknown.samples[term].cells is not None
+        ]
+        if not plastic:
+            return None
+        gradient, mesh = ufl.grad(self.unknown), self._unknown.region.mesh
+        stress = fem.Function(fem.functionspace(mesh, ("DG", 0, gradient.ufl_shape)), name="stress")
+        shifted = ufl.replace(expand_derivatives(self._form), {gradient: gradient + stress})
+        if depends(shifted, stress):
+            viscous = compile_form(differentiate(shifted, stress), "the stress")
+            stress.x.array[:] = assemble_array(viscous)
+        sums = stress.x.array.reshape(-1, stress.function_space.dofmap.index_map_bs)
+        for term, duals, samples in plastic:
+            dofs = stress.function_space.dofmap.list[samples.cells, 0]
+            np.add.at(sums, dofs, (term.weights[:, None] * duals).reshape(len(dofs), sums.shape[1]))
+        volumes = np.bincount(dofs, samples.measure, minlength=len(sums))
+        sums /= np.where(volumes > 0, volumes, 1)[:, None]
+        stress.x.scatter_forward()
+        return stress

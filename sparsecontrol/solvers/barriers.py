@@ -1,0 +1,198 @@
+"""The primal-dual barriers of bounds and absolute values, for the interior-point method.
+
+Each barrier belongs to a term and keeps its slacks and multipliers strictly positive, with
+their products near μ times a fixed size. Eliminating them from Newton's equations leaves
+dξ = D C dx + shift for the multiplier ξ, so that the step dx solves a system in H + CᵀDC.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from sparsecontrol.linalg.space import Array, Mask, Vec
+from sparsecontrol.penalties.term import Curvature, Term
+
+
+class Barrier(ABC):
+    """The groups of ``term`` that have a positive weight. Sums are over this rank alone.
+
+    Attributes:
+        size: What products of slacks and multipliers come to at μ = 1, before the weights.
+        degree: How many such products a group has.
+    """
+
+    degree = 1
+
+    def __init__(self, term: Term, size: float) -> None:
+        self.term, self.size = term, size
+        self._on: slice | Mask = slice(None) if term.weights.all() else term.weights > 0
+        self._weights = term.weights[self._on]
+
+    def _spread(self, values: Array) -> Array:
+        """``values`` on all groups of the term."""
+        if isinstance(self._on, slice):
+            return values
+        everywhere = np.zeros((len(self._on), *values.shape[1:]), values.dtype)
+        everywhere[self._on] = values
+        return everywhere
+
+    def _image(self, x: Vec) -> Array:
+        return self.term.image(x)[self._on]
+
+    def mass(self) -> float:
+        """The sum of all weighted products at μ = 1."""
+        return self.degree * self.size * self._weights.sum()
+
+    @abstractmethod
+    def duals(self) -> Array:
+        """ξ, of shape (groups, group)."""
+
+    @abstractmethod
+    def gap(self, x: Vec) -> float:
+        """The term's share of the duality gap between any feasible ``x`` and ξ."""
+
+    @abstractmethod
+    def active(self, reach: float = np.inf) -> Mask:
+        """The groups that seem to end on their kink or bound, and are within ``reach`` sizes."""
+
+    @abstractmethod
+    def linearise(self, x: Vec) -> Curvature:
+        """CᵀDC at the present slacks and multipliers."""
+
+    @abstractmethod
+    def aim(self, mu: float, *, correct: bool) -> Array:
+        """ξ + shift for a step toward ``mu``, which may ``correct`` for the last one's products."""
+
+    @abstractmethod
+    def follow(self, step: Vec) -> float:
+        """Complete a step of x, and return the length at which it leaves the interior."""
+
+    @abstractmethod
+    def products(self, length: float) -> float:
+        """The sum of all weighted products after that step."""
+
+    @abstractmethod
+    def merit(self, length: float, mu: float) -> float:
+        """The change of the term and its logarithmic barrier along that step."""
+
+    @abstractmethod
+    def advance(self, length: float) -> None:
+        """Take that step."""
+
+
+class _Linear(Barrier):
+    """Barriers of linear inequalities, which hold slacks and multipliers as rows of arrays."""
+
+    _slack: Array
+    _multiplier: Array
+    _slack_step: Array
+    _multiplier_step: Array
+
+    def _wanted(self, mu: float, correct: bool) -> Array:
+        """The step of each slack if its multiplier stood still."""
+        product = mu * self.size - (self._slack_step * self._multiplier_step if correct else 0)
+        return product / self._multiplier - self._slack
+
+    def _longest(self) -> float:
+        slacks = np.min(self._slack_step / self._slack, initial=0)
+        fastest = min(slacks, np.min(self._multiplier_step / self._multiplier, initial=0))
+        return -1 / fastest if fastest else np.inf
+
+    def products(self, length: float) -> float:
+        if not length:
+            return float(np.sum((self._slack * self._multiplier) @ self._weights))
+        slack = self._slack + length * self._slack_step
+        return float(
+            np.sum((slack * (self._multiplier + length * self._multiplier_step)) @ self._weights)
+        )
+
+    def merit(self, length: float, mu: float) -> float:
+        logarithms = np.log1p(length * self._slack_step / self._slack)
+        return -mu * self.size * float(np.sum(logarithms @ self._weights))
+
+    def advance(self, length: float) -> None:
+        self._slack += length * self._slack_step
+        self._multiplier += length * self._multiplier_step
+
+
+class Bound(_Linear):
+    """C x + offset ≥ 0, where C is plus or minus the identity and the weights are a force."""
+
+    def __init__(self, term: Term, size: float, x: Vec) -> None:
+        super().__init__(term, size)
+        self._slack = self._image(x).T.copy()
+        self._multiplier = size / self._slack
+
+    def duals(self) -> Array:
+        return self._spread(-self._multiplier.T)
+
+    def gap(self, x: Vec) -> float:
+        return float(self._weights @ (self._image(x)[:, 0] * self._multiplier[0]))
+
+    def active(self, reach: float = np.inf) -> Mask:
+        return self._spread(self._slack[0] < self.size * np.minimum(self._multiplier[0], reach))
+
+    def linearise(self, x: Vec) -> Curvature:
+        self._stiffness = self._multiplier / self._slack
+        return Curvature(self.term, self._spread(self._weights * self._stiffness[0]))
+
+    def aim(self, mu: float, *, correct: bool) -> Array:
+        self._target = self._wanted(mu, correct)
+        return self._spread(-(self._multiplier + self._stiffness * self._target).T)
+
+    def follow(self, step: Vec) -> float:
+        self._slack_step = self.term.apply(step)[self._on].T
+        self._multiplier_step = self._stiffness * (self._target - self._slack_step)
+        return self._longest()
+
+
+class Absolute(_Linear):
+    """|z| for z = C x + offset, as the sum of its positive and negative parts.
+
+    The multipliers of the parts are 1 − ξ and 1 + ξ. All four are stored, since forming the
+    small ones by subtraction would lose their digits.
+    """
+
+    degree = 2
+    _SIGNS = np.array([[1.0], [-1.0]])
+
+    def __init__(self, term: Term, size: float, x: Vec) -> None:
+        super().__init__(term, size)
+        z = self._image(x)[:, 0]
+        small = size / 2 + size**2 / (2 * (np.hypot(size, z) + np.abs(z)))
+        self._slack = small + np.maximum(self._SIGNS * z, 0)
+        self._multiplier = size / self._slack
+
+    def _xi(self) -> Array:
+        return np.clip((self._multiplier[1] - self._multiplier[0]) / 2, -1, 1)
+
+    def duals(self) -> Array:
+        return self._spread(self._xi()[:, None])
+
+    def gap(self, x: Vec) -> float:
+        z = self._image(x)[:, 0]
+        return float(self._weights @ (np.abs(z) - self._xi() * z))
+
+    def active(self, reach: float = np.inf) -> Mask:
+        room = np.minimum(self._multiplier.min(axis=0), reach)
+        return self._spread(self._slack.max(axis=0) < self.size * room)
+
+    def linearise(self, x: Vec) -> Curvature:
+        self._drift = self._image(x)[:, 0] - (self._slack[0] - self._slack[1])
+        self._compliance = self._slack / self._multiplier
+        self._stiffness = 1 / (self._compliance[0] + self._compliance[1])
+        return Curvature(self.term, self._spread(self._weights * self._stiffness))
+
+    def aim(self, mu: float, *, correct: bool) -> Array:
+        self._target = self._wanted(mu, correct)
+        self._shift = self._stiffness * (self._drift - self._target[0] + self._target[1])
+        return self._spread((self._xi() + self._shift)[:, None])
+
+    def follow(self, step: Vec) -> float:
+        change = self._stiffness * self.term.apply(step)[self._on][:, 0] + self._shift
+        self._multiplier_step = -self._SIGNS * change
+        self._slack_step = self._target - self._compliance * self._multiplier_step
+        return self._longest()
+
+    def merit(self, length: float, mu: float) -> float:
+        return length * float(np.sum(self._slack_step @ self._weights)) + super().merit(length, mu)
