@@ -23,27 +23,41 @@ from sparsecontrol.io.mesh import read_mesh
 from sparsecontrol.pde.control import ControlProblem
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.misfits import L1Misfit, PointMisfit
+from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
+from sparsecontrol.pde.time_dependent import TimeDependentProblem
 from sparsecontrol.penalties.penalty import L1, GroupL1, TotalVariation
 from sparsecontrol.solvers.driver import solve
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
+from sparsecontrol.solvers.proximal_gradient import FISTA, ISTA
 from sparsecontrol.solvers.result import Iteration, Result
+from sparsecontrol.solvers.rrn import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
+from sparsecontrol.solvers.subgradient import AcceleratedSubgradient, Subgradient
 from sparsecontrol.solvers.taylor import taylor_test
 
 __all__ = [
+    "FISTA",
+    "IRLS",
+    "ISTA",
     "L1",
     "OESOM",
+    "RRN",
+    "AcceleratedSubgradient",
     "ArrayProblem",
+    "Bridge",
     "Cauchy",
+    "ConcavePrior",
     "ControlProblem",
     "Domain",
     "EnergyProblem",
+    "Fraction",
     "GroupL1",
     "InexactOESOM",
     "Iteration",
     "L1Misfit",
     "LeastSquares",
     "LogSumExp",
+    "Logarithmic",
     "Logistic",
     "MultinomialLogistic",
     "PointMisfit",
@@ -54,6 +68,8 @@ __all__ = [
     "SmoothFunction",
     "SmoothedHinge",
     "SparseControlError",
+    "Subgradient",
+    "TimeDependentProblem",
     "TotalVariation",
     "dct_filters",
     "graph_differences",

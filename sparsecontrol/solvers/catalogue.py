@@ -6,7 +6,10 @@ from sparsecontrol.solvers.interior_point import InteriorPoint
 from sparsecontrol.solvers.method import Method
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
 from sparsecontrol.solvers.problem import Composite
+from sparsecontrol.solvers.proximal_gradient import FISTA, ISTA
+from sparsecontrol.solvers.rrn import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
+from sparsecontrol.solvers.subgradient import AcceleratedSubgradient, Subgradient
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -17,6 +20,12 @@ METHODS: dict[str, type[Method]] = {
         OESOM,
         ReducedOESOM,
         InexactOESOM,
+        Subgradient,
+        AcceleratedSubgradient,
+        ISTA,
+        FISTA,
+        RRN,
+        IRLS,
     )
 }
 
