@@ -44,7 +44,13 @@ def read_abaqus(path: Path) -> RawMesh:
     tables, blocks, surfaces, instances = [], [], [], 0
     sets: dict[str, Sets] = {"nset": {}, "elset": {}}
     spelling: dict[str, str] = {}
-    for keyword, options, body in _keywords(_expanded(path)):
+    sections = list(_keywords(_expanded(path)))
+    if sections and sections[-1][0] == "element" and not sections[-1][2].endswith("\n"):
+        raise SparseControlError(  # the format has no end mark to go by
+            "it stops within a line of elements, so it seems truncated. If it is whole, add a "
+            "line break at its end."
+        )
+    for keyword, options, body in sections:
         members = None
         if keyword == "node":
             width = len(body.strip().partition("\n")[0].rstrip(", ").split(","))

@@ -1,5 +1,6 @@
 """Formats that Gmsh or VTK reads for us, in another process since damaged files crash them."""
 
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,8 +25,18 @@ _VTK_TYPES = {
 }
 
 
+def read_nastran(path: Path) -> RawMesh:
+    """A Nastran mesh. Gmsh would pass over the part that is missing or in another file."""
+    content = path.read_bytes()
+    if re.search(rb"(?im)^INCLUDE\b", content):
+        raise SparseControlError("it includes other files. Export the bulk data as one file.")
+    if not re.search(rb"(?im)^\s*ENDDATA", content):
+        raise SparseControlError("it is truncated: bulk data must end with a line ENDDATA.")
+    return read_through_gmsh(path)
+
+
 def read_through_gmsh(path: Path) -> RawMesh:
-    """A Nastran, MED, UNV or Medit mesh.
+    """A Nastran or MED mesh.
 
     Gmsh picks these readers by the suffix, so it never takes the file for a script. It gets a
     copy in an empty folder, because it would run an ``.opt`` file that lay beside the original.

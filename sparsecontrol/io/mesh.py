@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.abaqus import read_abaqus
-from sparsecontrol.io.converted import read_through_gmsh, read_through_vtk
+from sparsecontrol.io.converted import read_nastran, read_through_gmsh, read_through_vtk
 from sparsecontrol.io.distribute import distribute, partitioner
 from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.mesh_data import MeshData, RawMesh
@@ -29,7 +29,8 @@ _READERS = {
     ".inp": read_abaqus,
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".vtu", ".pvtu", ".vtk"), read_through_vtk),
-    **dict.fromkeys((".bdf", ".nas", ".med", ".unv", ".mesh"), read_through_gmsh),
+    **dict.fromkeys((".bdf", ".nas"), read_nastran),
+    ".med": read_through_gmsh,
 }
 
 
@@ -39,7 +40,7 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, refine: 
     Rank 0 reads the file, and no code in it or beside it is run.
 
     Args:
-        path: A Gmsh (2.2 or 4.1), XDMF, VTU, VTK, Abaqus, Nastran, MED or UNV file.
+        path: A Gmsh (2.2 or 4.1), XDMF, VTU, VTK, Abaqus, Nastran or MED file.
         comm: The ranks that share the mesh.
         refine: How often to halve every edge. Groups and fields are kept.
 

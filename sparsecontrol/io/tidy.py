@@ -199,6 +199,7 @@ def _drop_unused(data: MeshData) -> None:
                 fields[name] = values[:, :gdim]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _check_shapes(data: MeshData) -> None:
     """Refuse cells that are flat or folded. Which way a whole cell turns does not matter."""
     cell = data.cell
@@ -215,7 +216,7 @@ def _check_shapes(data: MeshData) -> None:
             oriented = np.sum(oriented * tangents[2], axis=-1, keepdims=True)
         agreement = np.sum(oriented * oriented.mean(axis=1, keepdims=True), axis=-1).min(axis=1)
         least = 1e-13 * np.linalg.norm(tangents, axis=-1).prod(axis=0).max(axis=1)
-        bad.append(agreement <= least**2)
+        bad.append(~(agreement > least**2))
     where = np.flatnonzero(np.concatenate(bad))
     if len(where):
         size = ("length", "area", "volume")[cell.dim - 1]
