@@ -23,8 +23,8 @@ from sparsecontrol.io.mesh import read_mesh
 from sparsecontrol.pde.control import ControlProblem
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.misfits import L1Misfit, PointMisfit
-from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
 from sparsecontrol.pde.time_dependent import TimeDependentProblem
+from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
 from sparsecontrol.penalties.penalty import L1, GroupL1, TotalVariation
 from sparsecontrol.solvers.driver import solve
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
@@ -34,6 +34,9 @@ from sparsecontrol.solvers.rrn import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
 from sparsecontrol.solvers.subgradient import AcceleratedSubgradient, Subgradient
 from sparsecontrol.solvers.taylor import taylor_test
+from sparsecontrol.studies.critical_weight import critical_weight
+from sparsecontrol.studies.path import PathPoint, RegularizationPath, regularization_path
+from sparsecontrol.studies.placement import Layout, Placement, place_actuators
 
 __all__ = [
     "FISTA",
@@ -55,14 +58,18 @@ __all__ = [
     "InexactOESOM",
     "Iteration",
     "L1Misfit",
+    "Layout",
     "LeastSquares",
     "LogSumExp",
     "Logarithmic",
     "Logistic",
     "MultinomialLogistic",
+    "PathPoint",
+    "Placement",
     "PointMisfit",
     "Quadratic",
     "ReducedOESOM",
+    "RegularizationPath",
     "Result",
     "SemismoothNewton",
     "SmoothFunction",
@@ -71,10 +78,13 @@ __all__ = [
     "Subgradient",
     "TimeDependentProblem",
     "TotalVariation",
+    "critical_weight",
     "dct_filters",
     "graph_differences",
     "grid_differences",
+    "place_actuators",
     "read_mesh",
+    "regularization_path",
     "solve",
     "taylor_test",
 ]

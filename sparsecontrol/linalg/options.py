@@ -31,6 +31,13 @@ class LinearOptions:
                 f"There is no linear solver {self.kind!r}. Choose from: {', '.join(KINDS)}."
             )
 
+    @classmethod
+    def read(cls, kind: str, petsc: Mapping[str, Any] | None) -> "LinearOptions":
+        """The arguments ``linear_solver`` and ``petsc_options``, whose keys may start with -."""
+        if petsc is not None and not isinstance(petsc, Mapping):
+            raise SparseControlError(f"petsc_options must be a dictionary, not {petsc!r}.")
+        return cls(kind, {str(key).lstrip("-"): value for key, value in (petsc or {}).items()})
+
     def for_state(self) -> "LinearOptions":
         """The options of the state and adjoint equations."""
         chosen = {k.removeprefix(_STATE): v for k, v in self.petsc.items() if k.startswith(_STATE)}

@@ -1,0 +1,80 @@
+"""The places where a device may stand, spread over the ranks."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sparsecontrol.linalg.collective import largest, smallest
+from sparsecontrol.linalg.space import Array, Mask
+
+# Scores this close are tied. It is far above the rounding that differs between partitions.
+TIE = 1e-7
+# No two nodes of a real mesh have the same component along this, so it puts them in order.
+_ORDER = np.array([1.0, np.pi / 7, np.e / 11])
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One place, known to every rank.
+
+    Attributes:
+        rank: Its owner.
+        index: Its number there.
+        point: Its three coordinates.
+        lower: The least strength of a device there, by component.
+        upper: The greatest.
+    """
+
+    rank: int
+    index: int
+    point: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """This rank's places, one a row. Sites that are not ``usable`` have no effect on the state."""
+
+    comm: MPI.Comm
+    points: Array
+    lower: Array
+    upper: Array
+    usable: Mask
+
+    def best(self, scores: Array, floor: float) -> Site | None:
+        """The usable site with the highest score, if that is above ``floor``. Collective."""
+        scores = np.where(self.usable, scores, -np.inf)
+        top = largest(self.comm, scores, floor)
+        if top <= floor:
+            return None
+        index = first(self.comm, self.points, scores >= top - TIE * abs(top))
+        mine = None
+        if index is not None:
+            rows = (self.points[index], self.lower[index], self.upper[index])
+            mine = Site(self.comm.rank, index, *rows)
+        return next(site for site in self.comm.allgather(mine) if site is not None)
+
+    def nearest(self, point: Array) -> Site | None:
+        """The usable site that is nearest to ``point``. Collective."""
+        return self.best(-distances(self.points, point), -np.inf)
+
+
+def first(comm: MPI.Comm, points: Array, among: Mask) -> int | None:
+    """The index of the first point ``among`` those of all ranks, and None on the other ranks.
+
+    The order depends on coordinates alone, so it is the same on any number of ranks.
+    """
+    indices = np.flatnonzero(among)
+    keys = points[indices] @ _ORDER
+    here = keys == smallest(comm, keys)
+    owner = comm.allreduce(comm.rank if here.any() else comm.size, op=MPI.MIN)
+    return int(indices[here.argmax()]) if owner == comm.rank else None
+
+
+def distances(points: Array, point: Array) -> Array:
+    """How far each of ``points`` is from ``point``."""
+    offsets = points - point
+    return np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
