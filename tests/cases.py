@@ -101,3 +101,29 @@ def duct(grid, isotropic, beta, degree=1, **options):
         "penalty": sc.TotalVariation(beta, isotropic=isotropic),
     }
     return sc.EnergyProblem(unknown=u, **arguments | options)
+
+
+def heat(grid, steps, alpha, penalty, reaction=None, terminal=False, times=None, **options):
+    """Implicit Euler for ∂y/∂t − Δy + reaction(y) = u, tracking a wave that changes its sign."""
+    grid = square(grid) if isinstance(grid, int) else grid
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    y, before, u = (fem.Function(space) for _ in range(3))
+    v, time, length = ufl.TestFunction(space), constant(grid, 0), constant(grid, 1)
+    shape = interpolated(space, TARGETS["smooth"])
+    before.x.array[:] = 0.5 * shape.x.array
+    residual = ((y - before) / length * v + inner(grad(y), grad(v)) - u * v) * dx
+    tracking = 0.5 * (y - ufl.cos(4 * time) * shape) ** 2 * dx
+    return sc.TimeDependentProblem(
+        residual=residual + reaction(y) * v * dx if reaction else residual,
+        cost=tracking + 0.5 * constant(grid, alpha) * u**2 * dx,
+        terminal_cost=tracking if terminal else None,
+        state=y,
+        previous=before,
+        control=u,
+        times=np.linspace(0, 1, steps + 1) if times is None else times,
+        time=time,
+        step_length=length,
+        bcs=[zero_on_boundary(space)],
+        penalty=penalty,
+        **options,
+    )

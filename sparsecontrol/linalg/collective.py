@@ -60,14 +60,14 @@ def require(comm: MPI.Comm, condition: ArrayLike, message: str) -> None:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum over all entries on all ranks."""
-    return comm.allreduce(float(np.sum(values)))
+    return comm.allreduce(float(np.asarray(values).sum()))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike, default: float = 0.0) -> float:
     """The maximum of ``default`` and all entries on all ranks."""
-    return comm.allreduce(float(np.max(values, initial=default)), op=MPI.MAX)
+    return comm.allreduce(float(np.asarray(values).max(initial=default)), op=MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike, default: float = np.inf) -> float:
     """The minimum of ``default`` and all entries on all ranks."""
-    return comm.allreduce(float(np.min(values, initial=default)), op=MPI.MIN)
+    return comm.allreduce(float(np.asarray(values).min(initial=default)), op=MPI.MIN)

@@ -21,7 +21,8 @@ def check_outcome(reason: int, step: Vec, subject: str) -> None:
     if not (usable and np.isfinite(step.norm())):
         raise SolveError(
             f"The linear solve of {subject} failed with {reason_name(Reason, reason)}. "
-            "Check petsc_options and linear_solver."
+            "The objective may be unbounded below. If it is not, check petsc_options and "
+            "linear_solver."
         )
 
 

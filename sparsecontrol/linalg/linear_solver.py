@@ -18,7 +18,7 @@ _DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
 # which pays for its slower factorisation after some twenty solves.
 _NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
 # Iterative solves go nearly to rounding, since `converged` is measured through them.
-_TIGHT = 1e-12
+TIGHT = 1e-12
 
 
 def suits_factorisation(size: int, dimension: int, options: LinearOptions) -> bool:
@@ -108,15 +108,22 @@ class LinearSolver:
         factor = self._mumps()
         return factor.getMumpsInfog(12) if factor is not None and self.symmetric else 0
 
-    def attempt(self, b: Vec, *, transpose: bool = False, rtol: float = _TIGHT) -> tuple[Vec, int]:
+    def attempt(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> tuple[Vec, int]:
         """Solve, and return PETSc's reason for stopping beside the result."""
         x = b.duplicate()
         if "ksp_rtol" not in self._options:
             self.ksp.setTolerances(rtol=rtol)
-        (self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve)(b, x)
+        try:
+            (self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve)(b, x)
+        except (
+            PETSc.Error
+        ):  # MUMPS refuses to substitute with the factors of some singular matrices.
+            if not self.direct:
+                raise
+            return x, PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
         return x, self.ksp.getConvergedReason()
 
-    def solve(self, b: Vec, *, transpose: bool = False, rtol: float = _TIGHT) -> Vec:
+    def solve(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
         """Solve with the matrix or its transpose, or raise a `SolveError`."""
         x, reason = self.attempt(b, transpose=transpose, rtol=rtol)
         if reason > 0 and np.isfinite(x.norm()):

@@ -18,6 +18,7 @@ class LowRank:
     rank holds its own columns of U.
 
     Attributes:
+        rank: How many rows U has.
         forgettings: How often it ran full and kept only its dominant half.
     """
 
@@ -25,32 +26,32 @@ class LowRank:
         self._space = space
         capacity = int(np.clip(_MOST_NUMBERS // max(space.size, 1), 8, _MOST_VECTORS))
         self._store = np.empty((capacity, len(space.weights)))
-        self._rank = 0
+        self.rank = 0
         self.forgettings = 0
 
     @property
     def _rows(self) -> Array:
-        return self._store[: self._rank]
+        return self._store[: self.rank]
 
     def learn(self, direction: Array, image: Array) -> float:
         """Take in that K maps ``direction`` to ``image``, and return the curvature that was new."""
-        if self._rank == len(self._store):
+        if self.rank == len(self._store):
             self._keep_dominant_half()
         sums = self._space.comm.allreduce(np.append(self._rows @ direction, direction @ image))
         known, energy = sums[:-1], sums[-1]
         news = energy - known @ known
         if energy > 0 and news > 1e-8 * energy:
-            self._store[self._rank] = (image - known @ self._rows) / np.sqrt(news)
-            self._rank += 1
+            self._store[self.rank] = (image - known @ self._rows) / np.sqrt(news)
+            self.rank += 1
         return float(news)
 
     def _keep_dominant_half(self) -> None:
         gram = self._space.comm.allreduce((self._rows / self._space.weights) @ self._rows.T)
-        dominant = np.linalg.eigh(gram).eigenvectors[:, self._rank // 2 :]
+        dominant = np.linalg.eigh(gram).eigenvectors[:, self.rank // 2 :]
         kept = dominant.T @ self._rows
-        self._rank = len(kept)
+        self.rank = len(kept)
         self.forgettings += 1
-        self._store[: self._rank] = kept
+        self._store[: self.rank] = kept
 
     def apply(self, direction: Array) -> Array:
         """The approximation times ``direction``."""
@@ -58,14 +59,14 @@ class LowRank:
 
     def corrected(self, inverse: Action, free: Mask, like: Vec) -> Action:
         """Turn S⁻¹ into (S + UᵀU)⁻¹ on the ``free`` entries, by Woodbury's formula."""
-        if not self._rank:
+        if not self.rank:
             return inverse
         comm = self._space.comm
         rows = np.compress(free, self._rows, axis=1)
         solved = np.empty_like(rows)
         for i, row in enumerate(rows):
             solved[i] = inverse(filled(like, row)).array_r
-        core = np.eye(self._rank) + comm.allreduce(rows @ solved.T)
+        core = np.eye(self.rank) + comm.allreduce(rows @ solved.T)
         try:
             factor = scipy.linalg.cho_factor(core, check_finite=False)
         except np.linalg.LinAlgError:

@@ -24,7 +24,7 @@ def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, local_columns: int) 
 def block_diagonal(comm: MPI.Comm, blocks: Array) -> Mat:
     """The matrix with this rank's ``blocks``, of shape (count, k, k), on its diagonal."""
     count, k, _ = blocks.shape
-    first = comm.scan(count * k) - count * k
+    first = sum(comm.allgather(count * k)[: comm.rank])
     columns = first + np.repeat(np.arange(count * k).reshape(count, 1, k), k, axis=1)
     rows = scipy.sparse.csr_array(
         (blocks.ravel(), columns.ravel(), k * np.arange(count * k + 1)),

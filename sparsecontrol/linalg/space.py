@@ -55,11 +55,11 @@ class Space:
         """This rank's entries of the vector that represents ``gradient``."""
         return gradient.array_r / self.weights
 
-    def dot(self, left: ArrayLike, right: ArrayLike) -> float:
+    def dot(self, left: Array | float, right: Array | float) -> float:
         """The weighted inner product."""
         return total(self.comm, self.weights * left * right)
 
-    def norm(self, values: ArrayLike) -> float:
+    def norm(self, values: Array | float) -> float:
         """The weighted norm of a point, a step or a slope."""
         return float(np.sqrt(self.dot(values, values)))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.linalg.linear_solver import suits_factorisation
+from sparsecontrol.linalg.linear_solver import TIGHT, suits_factorisation
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Mat, Vec
@@ -156,13 +156,13 @@ class ReducedCost(Smooth):
         pull = transposed_product(self._influence, adjoint)
         return adjoint, self.derivatives.by_control.get() - pull
 
-    def respond(self, step: Vec, **accuracy: float) -> Vec:
+    def respond(self, step: Vec, rtol: float = TIGHT) -> Vec:
         """The change of the state for a ``step`` of the control."""
-        return self.equation.solve_linearised(-product(self._influence, step), **accuracy)
+        return self.equation.solve_linearised(-product(self._influence, step), rtol=rtol)
 
-    def pull_back(self, load: Vec, **accuracy: float) -> Vec:
+    def pull_back(self, load: Vec, rtol: float = TIGHT) -> Vec:
         """The transpose of `respond`."""
-        adjoint = self.equation.solve_linearised(load, transpose=True, **accuracy)
+        adjoint = self.equation.solve_linearised(load, transpose=True, rtol=rtol)
         return -transposed_product(self._influence, adjoint)
 
     def hessian(self, x: Vec) -> Hessian:
@@ -180,6 +180,11 @@ class ReducedCost(Smooth):
 
         hessian.apply = apply
         return hessian
+
+    @property
+    def state_hessian(self) -> Mat:
+        """Q, the second derivative by the state, as it stood at the last `hessian`."""
+        return self._q
 
     def _assemble_hessian(self) -> Hessian:
         forms = self.derivatives

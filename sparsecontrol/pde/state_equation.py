@@ -1,5 +1,6 @@
 """The state equation F(y, u) = 0: its solution, and solves with its Jacobian."""
 
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.linalg.linear_solver import LinearSolver
+from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.pde.assembly import Matrix, Vector, depends, differentiate
@@ -91,22 +92,21 @@ class StateEquation:
         if solver is not None and solver.fits(matrix):
             solver.update(matrix)
         else:
-            solver = self._new_solver(matrix)
+            solver = self._new_solver(matrix, many_solves=not self.jacobian.varying)
+            solver.check_regular()
         self._solver, self._factorised = solver, self.jacobian.version
         return solver
 
-    def _new_solver(self, matrix: Mat) -> LinearSolver:
+    def _new_solver(self, matrix: Mat, *, many_solves: bool = False) -> LinearSolver:
         self._describe_to_multigrid(matrix)
         petsc = {k: v for k, v in self._options.petsc.items() if not k.startswith("snes_")}
-        solver = LinearSolver(
+        return LinearSolver(
             matrix,
             LinearOptions(self._options.kind, petsc),
             _SUBJECT,
             dimension=self.dimension,
-            many_solves=not self.jacobian.varying,
+            many_solves=many_solves,
         )
-        solver.check_regular()
-        return solver
 
     def _describe_to_multigrid(self, matrix: Mat) -> None:
         """Give a displacement field's rigid motions, which its coarse spaces must hold."""
@@ -127,11 +127,29 @@ class StateEquation:
         matrix.setBlockSize(self.dofs.block)
         matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=self.dofs.comm))
 
-    def solve_linearised(self, b: Vec, *, transpose: bool = False, **accuracy: float) -> Vec:
+    def solve_linearised(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
         """A⁻¹b or A⁻ᵀb, with the Jacobian that was last `factorised`."""
         assert self._solver is not None
         self.solves += 1
-        return self._solver.solve(b, transpose=transpose, **accuracy)
+        return self._solver.solve(b, transpose=transpose, rtol=rtol)
+
+    def lasting_solve(self, *, keep_factors: bool) -> Callable[..., Vec]:
+        """`solve_linearised` with the present Jacobian, which stays valid as functions change.
+
+        Without ``keep_factors``, a Jacobian that changes is factorised anew at each call.
+        """
+        matrix, kept = self.jacobian.get(), None
+        if self.jacobian.varying:
+            matrix = matrix.copy()
+            kept = self._new_solver(matrix, many_solves=True) if keep_factors else None
+        elif keep_factors or self._factorised == self.jacobian.version:
+            kept = self.factorised()
+
+        def solve(b: Vec, *, transpose: bool = False) -> Vec:
+            self.solves += 1
+            return (kept or self._new_solver(matrix)).solve(b, transpose=transpose)
+
+        return solve
 
     def solve(self, guess: Vec) -> Vec:
         """Solve the equation, leave the solution in the state, and return its free values."""

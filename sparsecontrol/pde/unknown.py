@@ -151,10 +151,8 @@ class Unknown:
         weight = (
             penalty.weight.value if isinstance(penalty.weight, fem.Constant) else penalty.weight
         )
-        if (
-            (not isinstance(weight, Real)
-            and np.shape(weight) != ())
-            or isinstance(weight, fem.Function)
+        if (not isinstance(weight, Real) and np.shape(weight) != ()) or isinstance(
+            weight, fem.Function
         ):
             raise SparseControlError(
                 "The weight of a penalty with an operator must be a number. A factor that varies "

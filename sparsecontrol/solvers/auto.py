@@ -1,34 +1,81 @@
 """The default, which picks a method from the problem and reports its choice."""
 
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Generator
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from sparsecontrol.solvers.curvature import leading_curvature, local_curvature
+from sparsecontrol.solvers.interior_point import InteriorPoint
 from sparsecontrol.solvers.method import Iterates, Method, Settings
-from sparsecontrol.solvers.problem import Composite
+from sparsecontrol.solvers.problem import Composite, Iterate
+from sparsecontrol.solvers.rrn import RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
+
+# Where f curves this many times more than its L² term does, active sets settle too slowly.
+_NEWTON_RANGE = 1e3
+# Newton's method gives way if this many iterations do not divide the residual by ten.
+_PATIENCE = 15
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Semismooth Newton."""
+    """`RRN` for a concave penalty, and `InteriorPoint` for a convex one with an operator.
+
+    With penalties on the unknown itself it is `SemismoothNewton` if the problem is well
+    conditioned, and otherwise `InteriorPoint`. Each of these two takes over if the other stalls.
+    Every iterate carries the name of the method that made it.
+    """
 
     name: ClassVar[str] = "auto"
-    default_iterations: ClassVar[int] = 500
+    default_iterations: ClassVar[int] = 1000
 
     def _obstacle(self, problem: Composite) -> str | None:
-        return SemismoothNewton()._obstacle(problem)
+        return _first_choice(problem)._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
-        return (yield from _named(SemismoothNewton(), problem, settings))
+        if not (problem.is_separable and problem.smooth.has_hessian):
+            return (yield from _run(_first_choice(problem), problem, settings))[0]
+        newton, interior = SemismoothNewton(), InteriorPoint()
+        start = replace(problem.measure(problem.first), method=newton.name)
+        yield start
+        local = local_curvature(problem.space, problem.smooth.hessian(problem.first.x))
+        best = start
+        if leading_curvature(problem) <= _NEWTON_RANGE * local:
+            _, best = yield from _run(newton, problem, settings, best, impatient=True)
+        _, best = yield from _run(interior, replace(problem, start=best.x), settings, best)
+        return (yield from _run(newton, replace(problem, start=best.x), settings, best))[0]
 
 
-def _named(method: Method, problem: Composite, settings: Settings) -> Iterates:
-    """The iterates of ``method``, each under its name."""
+def _first_choice(problem: Composite) -> Method:
+    if not problem.has_convex_penalty:
+        return RRN()
+    return SemismoothNewton() if problem.is_separable else InteriorPoint()
+
+
+def _run(
+    method: Method,
+    problem: Composite,
+    settings: Settings,
+    start: Iterate | None = None,
+    *,
+    impatient: bool = False,
+) -> Generator[Iterate, None, tuple[str, Iterate]]:
+    """Yield the iterates of ``method`` under its name, and return why it ended and the best one.
+
+    A given ``start`` has been yielded already.
+    """
     iterates = method._iterate(problem, settings)
-    while True:
+    best = replace(next(iterates), method=method.name)
+    if start is None:
+        yield best
+    residuals = deque([best.residual], maxlen=_PATIENCE + 1)
+    while not (impatient and len(residuals) > _PATIENCE and residuals[-1] > 0.1 * residuals[0]):
         try:
-            iterate = next(iterates)
+            iterate = replace(next(iterates), method=method.name)
         except StopIteration as stall:
-            return stall.value
-        iterate.method = method.name
+            return stall.value, best
         yield iterate
+        best = iterate if iterate.objective <= best.objective else best
+        residuals.append(min(iterate.residual, residuals[-1]))
+    return "it converges too slowly", best

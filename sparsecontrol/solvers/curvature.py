@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import total
 from sparsecontrol.linalg.matrices import diagonal_matrix
 from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.solvers.problem import Composite, Point
@@ -32,13 +33,26 @@ def typical_curvature(problem: Composite, point: Point, direction: Array) -> flo
         direction, length = np.ones_like(direction), space.norm(1.0)
     reach = space.norm(point.x.array_r) or space.norm(1.0)
     if problem.smooth.has_hessian:
-        image = problem.smooth.hessian(point.x).apply(space.vector(direction))
+        image = problem.smooth.hessian(point.x).estimate(space.vector(direction))
     else:
         step = 1e-5 * reach / length
         near = problem.try_evaluate(problem.clip(point.x.array_r - step * direction)) or point
         image = (point.gradient - near.gradient) / step
     curvature = abs(image.dot(space.vector(direction))) or length * space.dual_norm(image)
     return curvature / length**2 or length / reach
+
+
+def leading_curvature(problem: Composite) -> float:
+    """The `typical_curvature` of a separable problem along its way out of zero."""
+    return typical_curvature(problem, problem.first, problem.pseudo_gradient(problem.origin))
+
+
+def local_curvature(space: Space, hessian: Hessian) -> float:
+    """The mean curvature of the sparse part of a Hessian: α for the cost α/2 ‖u‖²."""
+    if hessian.sparse is None:
+        return 0.0
+    sums = hessian.sparse.getDiagonal() if hessian.complete else hessian.sparse.getRowSum()
+    return max(sums.sum() / total(space.comm, space.weights), 0.0)
 
 
 class LimitedBFGS:

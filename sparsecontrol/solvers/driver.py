@@ -50,11 +50,10 @@ def solve(
         SparseControlError: On every rank, for bad input or a failed linear solve.
     """
     began = time.perf_counter()
-    _check_arguments(problem, rtol, max_iterations, petsc_options, callback)
+    _check_arguments(problem, rtol, max_iterations, callback)
     chosen = lookup(method)
     limit = chosen.default_iterations if max_iterations is None else max_iterations
-    petsc = {str(key).lstrip("-"): value for key, value in (petsc_options or {}).items()}
-    options = LinearOptions(linear_solver, petsc)
+    options = LinearOptions.read(linear_solver, petsc_options)
     discrete = problem._discretize(options)
     check_pairing(chosen, discrete)
     comm, earlier_solves = discrete.space.comm, discrete.smooth.pde_solves
@@ -132,16 +131,12 @@ def _support(problem: Composite, last: Iterate) -> float:
     return total(comm, weights[active]) / total(comm, weights)
 
 
-def _check_arguments(
-    problem: object, rtol: object, limit: object, options: object, callback: object
-) -> None:
+def _check_arguments(problem: object, rtol: object, limit: object, callback: object) -> None:
     if not isinstance(problem, Problem):
         raise SparseControlError(f"solve takes a problem such as ControlProblem, not {problem!r}.")
     if not (isinstance(rtol, Real) and 0 <= float(rtol) < np.inf):
         raise SparseControlError(f"rtol must be a number that is not negative, not {rtol!r}.")
     if limit is not None and not (isinstance(limit, Integral) and int(limit) >= 0):
         raise SparseControlError(f"max_iterations must be a whole number from 0, not {limit!r}.")
-    if options is not None and not isinstance(options, Mapping):
-        raise SparseControlError(f"petsc_options must be a dictionary, not {options!r}.")
     if callback is not None and not callable(callback):
         raise SparseControlError(f"callback must be a function, not {callback!r}.")

@@ -7,7 +7,7 @@ import numpy as np
 from sparsecontrol.linalg.collective import anywhere, largest
 from sparsecontrol.linalg.krylov import INDEFINITE, Krylov, Reason, check_outcome
 from sparsecontrol.linalg.linear_solver import LinearSolver
-from sparsecontrol.linalg.matrices import Action, product
+from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec
 from sparsecontrol.linalg.subspace import Subspace
@@ -88,8 +88,7 @@ class NewtonSystem:
         hessian = self._hessian
         if hessian.learnt is None or self._coupled or hessian.learnt.forgettings != self._mark:
             return hessian.apply(step)
-        image = self._space.vector(hessian.learnt.apply(step.array_r))
-        return image if hessian.sparse is None else image + product(hessian.sparse, step)
+        return hessian.estimate(step)
 
     def solve(self, rhs: Vec, rtol: float) -> Vec:
         """The step, with a residual of ``rtol`` times ``rhs`` where the solver gets that far."""
@@ -187,7 +186,7 @@ class NewtonSystem:
         hessian = self._hessian
         if hessian.complete or self._coupled:
             return
-        rest = image if hessian.sparse is None else image - product(hessian.sparse, step)
+        rest = hessian.rest(step, image)
         if hessian.learnt is None:
             missing = rest.dot(step)
         else:

@@ -14,7 +14,7 @@ import numpy as np
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import anywhere, largest, total
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.solvers.curvature import Curvatures, check_hessian_choice, typical_curvature
+from sparsecontrol.solvers.curvature import Curvatures, check_hessian_choice, leading_curvature
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
     Iterates,
@@ -30,6 +30,8 @@ from sparsecontrol.solvers.problem import Composite
 
 # The default βγ, as a multiple of the curvature of f. The paper's best γ gives about this.
 _STIFFNESS = 1e3
+# Where the Hessian is singular, a step needs some curvature added. It fades with the residual.
+_LEAST_DAMPING = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,14 +66,14 @@ class OESOM(Method):
         space, point = problem.space, problem.first
         yield (iterate := problem.measure(point))
         pseudo_gradient = problem.pseudo_gradient(point)
-        typical = typical_curvature(problem, point, pseudo_gradient)
+        typical = leading_curvature(problem)
         curvatures = Curvatures(problem, self.hessian, self.memory, typical)
         system = NewtonSystem(space, settings.linear)
         threshold = problem.separable.threshold
         strongest = largest(space.comm, threshold) or largest(space.comm, np.abs(pseudo_gradient))
         threshold = np.where(threshold > 0, threshold, strongest)
         standard = self.enrichment or _STIFFNESS * typical / strongest
-        steps_off_kink = np.zeros(len(threshold))
+        steps_off_kink, damping = np.zeros(len(threshold)), _LEAST_DAMPING * self.safeguards
         for k in count(1):
             x, pseudo_gradient = point.x.array_r, problem.pseudo_gradient(point)  # (5)
             smooth = problem.separable.smooth_at(x)
@@ -81,19 +83,22 @@ class OESOM(Method):
             enriched = gamma * distance <= 1  # (8)
             if self.safeguards:
                 steps_off_kink = np.where(smooth, steps_off_kink + 1, 0)
-                enriched &= steps_off_kink <= RELEASE[0]
+                enriched &= steps_off_kink <= 1
             step = OrthantStep(
                 problem,
                 system,
                 point,
                 curvatures.at(point),
-                stiffness=threshold * gamma * enriched,
+                stiffness=threshold * gamma * enriched
+                + damping * typical * min(iterate.residual, 1),
                 free=self._free(strongly_active),
                 forcing=self._forcing(k, iterate.residual),
             )  # (9), (53)
             new, length = self._advance(step)  # (6), (11)
             if new is None:
                 return NO_DESCENT
+            damping = damping / length if length < 1 else damping / 4
+            damping = max(damping, _LEAST_DAMPING * self.safeguards)
             curvatures.moved(point, new)  # (10)
             point = new
             active = total(space.comm, strongly_active)
@@ -112,9 +117,6 @@ class OESOM(Method):
 
     def _advance(self, step: OrthantStep) -> OrthantStep.Outcome:
         return step.search(pin=self.safeguards)
-
-
-RELEASE = [1]
 
 
 @dataclass(frozen=True, kw_only=True)

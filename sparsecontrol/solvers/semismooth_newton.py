@@ -6,9 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import total
-from sparsecontrol.linalg.space import Space, Vec
-from sparsecontrol.solvers.curvature import Curvatures, check_hessian_choice, typical_curvature
+from sparsecontrol.linalg.space import Vec
+from sparsecontrol.solvers.curvature import (
+    Curvatures,
+    check_hessian_choice,
+    leading_curvature,
+    local_curvature,
+)
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
     Iterates,
@@ -54,7 +58,7 @@ class SemismoothNewton(Method):
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
         space, point = problem.space, problem.first
         yield (iterate := problem.measure(point))
-        typical = typical_curvature(problem, point, problem.pseudo_gradient(point))
+        typical = leading_curvature(problem)
         curvatures = Curvatures(problem, self.hessian, self.memory, typical)
         system = NewtonSystem(space, settings.linear)
         local = local_curvature(space, curvatures.at(point))
@@ -85,14 +89,6 @@ class SemismoothNewton(Method):
             yield (iterate := problem.measure(point, damping=damping, krylov=system.iterations))
             if change < 0:
                 damping *= P["down"]
-
-
-def local_curvature(space: Space, hessian: Hessian) -> float:
-    """The mean curvature of the sparse part of a Hessian: α for the cost α/2 ‖u‖²."""
-    if hessian.sparse is None:
-        return 0.0
-    sums = hessian.sparse.getDiagonal() if hessian.complete else hessian.sparse.getRowSum()
-    return max(sums.sum() / total(space.comm, space.weights), 0.0)
 
 
 def _newton_point(

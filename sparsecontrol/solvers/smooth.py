@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparsecontrol.linalg.low_rank import LowRank
-from sparsecontrol.linalg.matrices import Action
-from sparsecontrol.linalg.space import Mat, Vec
+from sparsecontrol.linalg.matrices import Action, product
+from sparsecontrol.linalg.space import Mat, Vec, filled
 
 
 @dataclass(eq=False)
@@ -47,6 +47,20 @@ class Hessian:
     dimension: int = 2
     coupling: Coupling | None = None
     learnt: LowRank | None = None
+
+    def rest(self, step: Vec, image: Vec) -> Vec:
+        """The share of ``image``, the product with ``step``, that ``sparse`` does not give."""
+        return image if self.sparse is None else image - product(self.sparse, step)
+
+    def estimate(self, step: Vec) -> Vec:
+        """The product with ``step`` as far as it is learnt, and the true one if nothing is."""
+        if self.learnt is not None and self.learnt.rank:
+            image = filled(step, self.learnt.apply(step.array_r))
+            return image if self.sparse is None else image + product(self.sparse, step)
+        image = self.apply(step)
+        if self.learnt is not None:
+            self.learnt.learn(step.array_r, self.rest(step, image).array_r)
+        return image
 
 
 class Smooth(ABC):

@@ -1,0 +1,79 @@
+"""The layout of a control that has a value at every time step."""
+
+import numpy as np
+import scipy.sparse
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.matrices import from_rows
+from sparsecontrol.linalg.space import Array, Mat, Space, Vec
+from sparsecontrol.penalties.penalty import GroupL1
+from sparsecontrol.penalties.term import Term
+
+
+class History:
+    """Vectors ordered by point, then step, then component, so a point's history is one group.
+
+    Attributes:
+        lengths: The length of each step.
+        space: The vectors, weighted by the spatial weights times the step lengths.
+    """
+
+    def __init__(self, spatial: Space, block: int, lengths: Array) -> None:
+        self._block, self.lengths = block, lengths
+        self.space = Space(spatial.comm, self.join(np.outer(lengths, spatial.weights)))
+
+    def split(self, x: Vec) -> Array:
+        """One row for each step."""
+        steps = x.array_r.reshape(-1, len(self.lengths), self._block).transpose(1, 0, 2)
+        return steps.reshape(len(self.lengths), len(x.array_r) // len(self.lengths))
+
+    def join(self, rows: Array, block: int | None = None) -> Array:
+        """The inverse of `split`. A single row is repeated at every step."""
+        block, steps = block or self._block, len(self.lengths)
+        rows = np.broadcast_to(rows, (steps, rows.shape[-1]))
+        return rows.reshape(steps, rows.shape[1] // block, block).transpose(1, 0, 2).flatten()
+
+    def matrix(self, parts: list[Mat], factors: Array, row_block: int | None = None) -> Mat:
+        """The matrix that applies ``factors[k] · parts[k]`` at step k."""
+        row_block, steps = row_block or self._block, len(parts)
+
+        def place(index: Array, k: int, block: int) -> Array:
+            return (index // block * steps + k) * block + index % block
+
+        entries = {id(part): part.getValuesCSR() for part in parts}
+        counts = np.array([np.diff(entries[id(part)][0]) for part in parts])
+        indptr = np.append(0, np.cumsum(self.join(counts, row_block)))
+        values, columns = np.empty(indptr[-1]), np.empty(indptr[-1], entries[id(parts[0])][1].dtype)
+        for k, part in enumerate(parts):
+            starts, indices, data = entries[id(part)]
+            rows = place(np.arange(len(starts) - 1), k, row_block)
+            slots = np.repeat(indptr[rows] - starts[:-1], counts[k]) + np.arange(len(data))
+            values[slots], columns[slots] = factors[k] * data, place(indices, k, self._block)
+        shape = (len(indptr) - 1, self.space.size)
+        matrix = scipy.sparse.csr_array((values, columns, indptr.astype(columns.dtype)), shape)
+        return from_rows(self.space.comm, matrix, len(self.space.weights))
+
+    def term(self, spatial: Term) -> Term:
+        """A penalty of one step, summed over all. `GroupL1` takes the L² norm in time instead."""
+        penalty, steps = spatial.penalty, len(self.lengths)
+        if isinstance(penalty, GroupL1):
+            if spatial.operator is not None:
+                raise SparseControlError(
+                    "In a time-dependent problem GroupL1 takes no operator. L1 and "
+                    "TotalVariation do, and act at each step."
+                )
+            scale = self.join(
+                np.outer(np.sqrt(self.lengths), np.ones(len(self.space.weights) // steps))
+            )
+            group = steps * spatial.group
+            return Term(penalty, self.space, spatial.weights, spatial.measure, group, scale=scale)
+        block = self._block // spatial.group if spatial.operator is None else 1
+        weights, measure = (
+            self.join(np.outer(self.lengths, values), block)
+            for values in (spatial.weights, spatial.measure)
+        )
+        term = Term(penalty, self.space, weights, measure, spatial.group)
+        if spatial.operator is not None:
+            term.operator = self.matrix([spatial.operator] * steps, np.ones(steps), spatial.group)
+            term.offset = self.join(np.asarray(spatial.offset), spatial.group)
+        return term
