@@ -28,12 +28,17 @@ def check_writable(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -
 
 
 @contextmanager
-def publishing(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Iterator[Path]:
-    """An empty folder whose contents replace the earlier run's if the block ends normally."""
+def publishing(
+    folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, keep_earlier: bool = False
+) -> Iterator[Path]:
+    """An empty folder whose contents replace the earlier run's if the block ends normally.
+
+    With ``keep_earlier``, the earlier run goes to the subfolder ``previous`` and stays there.
+    """
     staging = on_root(comm, lambda: _stage(Path(folder)))
     try:
         yield staging
-        on_root(comm, lambda: _commit(staging, Path(folder)))
+        on_root(comm, lambda: _commit(staging, Path(folder), keep_earlier))
     finally:
         if comm.rank == 0:
             shutil.rmtree(staging, ignore_errors=True)
@@ -68,15 +73,29 @@ def _stage(folder: Path) -> Path:
         return Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
 
 
-def _commit(staging: Path, folder: Path) -> None:
+def _commit(staging: Path, folder: Path, keep_earlier: bool) -> None:
     with writing(folder):
         names = sorted(entry.name for entry in staging.iterdir())
         (staging / _MANIFEST).write_text("\n".join([*names, ""]), encoding="utf-8")
+        if keep_earlier and (earlier := _listed(folder)):
+            kept = staging / _place_for_earlier(folder)
+            kept.mkdir()
+            for entry in folder.iterdir():
+                if entry.name in earlier or entry.name == _MANIFEST:
+                    (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, kept / entry.name)
         for entry in staging.rglob("*"):
             if entry.is_file():
                 flush(entry)
         staging.rename(folder / _COMPLETE)
     finish_publishing(folder)
+
+
+def _place_for_earlier(folder: Path) -> str:
+    """``previous``, unless the user has something of their own by that name."""
+    name = "previous"
+    while os.path.lexists(folder / name) and not os.path.exists(folder / name / _MANIFEST):
+        name += "_run"
+    return name
 
 
 def _listed(folder: Path) -> set[str]:
