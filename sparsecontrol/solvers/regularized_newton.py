@@ -12,12 +12,14 @@ from sparsecontrol.solvers.relaxation import Relaxation
 
 _POOR, _GOOD = 0.25, 0.75  # ρ₁ and ρ₂
 _SHRINK, _GROW = 0.25, 2.0  # κ₁ and κ₂
+_WIDEST = 100.0  # The radius stays within this multiple of the last step.
 _RIDGE = 1e-4  # ε, as a share of the mean curvature of the reweighted penalty
 _LEAST_COSINE = 1e-8  # ε_d
-_FORCING = 1e-2
+_FORCING = 0.1
+# The paper's c, in units of the squared radius, and the weight that follows a step with weight 1.
+_CAUTION, _RELIEF = 4.0, 1 / 3
 _MOST_SHIFTS = 30
 _MOST_PINNINGS = 3
-P = dict(c=1.0, mode=0, f=1e-2)
 
 
 class RegularizedNewton:
@@ -104,7 +106,7 @@ class RegularizedNewton:
         self.system.update(self._hessian, diagonal, curvatures, free)
         # Only true Newton steps can repay a closer solve with superlinear convergence.
         closer = np.sqrt(here.error / self._problem.gradient_scale)
-        forcing = P["f"] if weight else min(P["f"], closer)
+        forcing = _FORCING if weight else min(_FORCING, closer)
         if fixed is None:
             return self.system.solve(-here.gradient, forcing).array_r
         rhs = -here.gradient - self.system.apply(space.vector(fixed))
@@ -119,9 +121,7 @@ class RegularizedNewton:
             if not self.system.indefinite and -here.rate(direction) > least:
                 return direction
             if self._weight < 1:
-                self._weight = 1.0
-                if P["mode"]:
-                    self._radius = 0.0
+                self._weight, self._radius = 1.0, 0.0
             else:  # The paper's f is strictly convex. Ours need not be.
                 self._shift = max(10 * self._shift, 1e-6 * self._typical)
         return None
@@ -152,15 +152,13 @@ class RegularizedNewton:
         ]
         reach = total(space.comm, bent) + self._ridge * space.dot(direction, direction)  # dᵀRd
         if (weight == 1 or not self._radius) and reach > self._radius**2:
-            self._radius = float(np.sqrt(reach))
-            if P["mode"] == 2:
-                self._weight = P["w"]
+            self._weight, self._radius = _RELIEF, float(np.sqrt(reach))
         elif self._radius:
-            scale = P["c"] * max(self._radius**2, abs(reach))  # the paper's c
-            self._weight = float(np.clip(weight + (reach - self._radius**2) / scale, 0, 1))
+            excess = (reach - self._radius**2) / max(self._radius**2, abs(reach))
+            self._weight = float(np.clip(weight + excess / _CAUTION, 0, 1))
         # By (3.5), dᵀHd = −gᵀd − β dᵀRd, which spares a product with the Hessian.
         predicted = (here.rate(direction) - weight * reach) / 2
         if predicted >= 0 or gain > _POOR * predicted:
             self._radius *= _SHRINK
         elif gain < _GOOD * predicted:
-            self._radius *= _GROW
+            self._radius = min(_GROW * self._radius, _WIDEST * np.sqrt(abs(reach)))

@@ -30,7 +30,7 @@ from sparsecontrol.solvers.relaxation import Relaxation
 # The share of its first value below which rounding decides what is under the Huber parameter.
 _SMALLEST_HUBER = 1e-14
 _NOTICEABLE = 1e-9
-Q = dict(eta=0.1, pw=1.0, g0=1.0)
+_SETTLED = 0.3  # η
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class RRN(Method):
     _adaptive: ClassVar[bool] = True
 
     initial_huber: float | None = None
-    reduction: float = 0.3
+    reduction: float = 0.2
     hessian: str = "auto"
     memory: int = 20
 
@@ -158,10 +158,10 @@ class _Smoothing:
             here, iterate = new, new.iterate(**self._newton.details)
 
     def _settled(self, here: Relaxation, share: float) -> bool:
-        """Line 4: whether γ is to fall, as the residual is below ηγ in units of the penalty."""
+        """Line 4: whether γ is to fall, as the residual is small beside the penalty's force."""
         force = self._problem.space.dual_norm(here.gradient - here.point.gradient)
         least = min(self._rtol, 1e-8) * self._problem.gradient_scale
-        enough = max(Q["eta"] * share ** Q["pw"] * force, least)
+        enough = max(_SETTLED * share**0.5 * force, least)
         return here.hubers != self._goals and here.error <= enough
 
     def _is_ripe(self, here: Relaxation, earlier: Relaxation) -> bool:
