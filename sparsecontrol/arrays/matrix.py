@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 
 from sparsecontrol.arrays.layout import Layout, real_array
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import require, total
 from sparsecontrol.linalg.matrices import block_diagonal, from_rows, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, filled
 
@@ -191,6 +191,7 @@ def as_matrix(given: Any, name: str) -> Matrix:
 
 def identity(layout: Layout) -> Matrix:
     """The matrix that None stands for."""
+    require(layout.comm, layout.size > 0, "The data are empty.")
     return Sparse(block_diagonal(layout.comm, np.ones((layout.local, 1, 1))))
 
 
