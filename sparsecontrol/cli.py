@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import json
+import math
 import sys
 import traceback
 import warnings
@@ -21,6 +22,7 @@ from sparsecontrol.studies.mesh_facts import describe, mesh_facts
 from sparsecontrol.studies.runs.execute import execute
 from sparsecontrol.studies.runs.output import versions
 from sparsecontrol.studies.runs.progress import say
+from sparsecontrol.studies.study import MAX_ACTUATORS
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, 3, 130
 
@@ -75,6 +77,19 @@ def _dispatch(options: argparse.Namespace, comm: MPI.Comm) -> int:
     return CONVERGED if done else NOT_CONVERGED
 
 
+def _count(text: str) -> int:
+    if not (text.isdecimal() and 1 <= float(text) <= MAX_ACTUATORS):
+        raise argparse.ArgumentTypeError(f"give a whole number from 1 to {MAX_ACTUATORS}")
+    return int(text)
+
+
+def _length(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError("give a number above zero, such as 0.01")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise SparseControlError(f"{message}. See {self.prog} --help.")
@@ -112,8 +127,8 @@ def _parse(arguments: Sequence[str] | None, comm: MPI.Comm) -> argparse.Namespac
     study_command("solve", "find the sparse control for the study's penalty")
     study_command("path", "trade tracking error against sparsity, over a range of weights")
     place = study_command("place", "place a given number of actuators")
-    place.add_argument("--actuators", type=int, metavar="K", help="place at most this many")
-    place.add_argument("--radius", type=float, metavar="R", help="their radius; default: points")
+    place.add_argument("--actuators", type=_count, metavar="K", help="place at most this many")
+    place.add_argument("--radius", type=_length, metavar="R", help="their radius; default: points")
 
     with contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
         return parser.parse_args(arguments)

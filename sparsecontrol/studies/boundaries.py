@@ -40,13 +40,16 @@ def read_boundaries(sections: list[Section], equation: Equation) -> list[Boundar
 
 def _read_boundary(section: Section, equation: Equation, named: bool) -> Boundary:
     section.allow(("on", "dirichlet", equation.flux_key, "robin"))
-    kind: dict[str, Any] = {"vector": equation.vector, "by_region": False}
+    kind: dict[str, Any] = {
+        "vector": equation.vector,
+        "by_region": False,
+        "variables": equation.variables,
+    }
     key, on = section.place("on"), section.names("on") if named else None
     if "dirichlet" in section or "robin" not in section:
         section.one_of("dirichlet", equation.flux_key, "robin")
     if "dirichlet" in section:
         return Boundary(key, on, read_coefficient(section, "dirichlet", may_be_free=True, **kind))
-    kind["variables"] = equation.variables
     flux = read_coefficient(section, equation.flux_key, 0.0, **kind)
     if "robin" not in section:
         return Boundary(key, on, flux=flux)

@@ -11,6 +11,8 @@ from dolfinx import fem
 from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.mesh import read_mesh, unit_cube, unit_square
 from sparsecontrol.pde.control import ControlProblem
+from sparsecontrol.pde.energy import EnergyProblem
+from sparsecontrol.pde.time_dependent import TimeDependentProblem
 from sparsecontrol.solvers.result import Result
 from sparsecontrol.studies.boundaries import impose
 from sparsecontrol.studies.controls import Control
@@ -92,6 +94,7 @@ class Model:
             previous=self._initial,
             times=setting.times,
             time=setting.time,
+            before_step=setting.set_time if setting.has_moving_values else None,
             terminal_cost=form(final),
             **common,
         )

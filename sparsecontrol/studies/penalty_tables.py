@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.penalties.concave import Bridge, Fraction, Logarithmic
 from sparsecontrol.penalties.penalty import L1, GroupL1, Penalty, TotalVariation
 from sparsecontrol.studies.equations import Equation
 from sparsecontrol.studies.section import Section, blame
@@ -12,6 +13,9 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "l1": (L1, ()),
     "group_l1": (GroupL1, ()),
     "total_variation": (TotalVariation, ("isotropic",)),
+    "bridge": (Bridge, _CONCAVE),
+    "fraction": (Fraction, _CONCAVE),
+    "logarithmic": (Logarithmic, _CONCAVE),
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import ufl
 
+from sparsecontrol.errors import SparseControlError
 from sparsecontrol.studies.section import Names, Section, blame
 from sparsecontrol.studies.setting import Indices, Setting
 
@@ -27,8 +28,14 @@ class Region:
         """The UFL measure that integrates over it."""
         if self.names is None:
             return ufl.dx(domain=setting.mesh)
+        domain = setting.domain
+        boundaries = set(domain.boundaries) - set(domain.regions)
         with blame(self.key):
-            return (setting.domain.ds if self.on_boundary else setting.domain.dx)(self.names)
+            if not self.on_boundary and (found := boundaries.intersection(self.names)):
+                raise SparseControlError(
+                    f"{min(found)!r} is a boundary. Write boundary = ... in place of region."
+                )
+            return (domain.ds if self.on_boundary else domain.dx)(self.names)
 
     def nodes(self, setting: Setting, space: Any) -> Indices:
         """The nodes of a space that lie in it."""

@@ -1,6 +1,6 @@
 """Coefficients on a mesh: checked there, and turned into UFL or into nodal values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,13 @@ class Setting:
         self.time = self.constant(0.0)
         self._quadrature_degree = 2 * degree + 4
         self._has_formulas = False
+        self._fillers: list[Callable[[float], None]] = []
         self._compiled: dict[Any, Any] = {}
+
+    @property
+    def has_moving_values(self) -> bool:
+        """Whether any nodal values depend on time."""
+        return bool(self._fillers)
 
     def constant(self, value: float) -> Any:
         """A number in a form. Forms that differ only in these are compiled once."""
@@ -52,17 +58,8 @@ class Setting:
         self.mesh.topology.create_connectivity(dim, self.tdim)
         return fem.locate_dofs_topological(space, dim, entities)
 
-    def symbolic(
-        self,
-        coefficient: Coefficient,
-        on: Names | None = None,
-        state: Any = None,
-        whole: bool = True,
-    ) -> Any:
-        """A coefficient in UFL, checked in the cells, or on the boundaries ``on``.
-
-        ``whole`` requires a table by region to cover the mesh.
-        """
+    def symbolic(self, coefficient: Coefficient, on: Names | None = None, state: Any = None) -> Any:
+        """A coefficient in UFL, checked in the cells, or on the boundaries ``on``."""
         point = ufl.SpatialCoordinate(self.mesh)
         variables = {name: point[i] if i < self.gdim else 0.0 for i, name in enumerate("xyz")}
         variables |= {"t": self.time, "state": state}
@@ -70,7 +67,7 @@ class Setting:
         dim = self.tdim if on is None else self.tdim - 1
         terms = []
         with blame(coefficient.key):
-            for entities, part in self._parts(coefficient, dim, on, whole):
+            for entities, part in self._parts(coefficient, dim, on, whole=True):
                 self._check_inside(coefficient, part, dim, entities)
                 items = [item.to_ufl(variables, self.constant) if item else 0.0 for item in part]
                 term: Any = ufl.as_vector(items) if coefficient.vector else items[0]
@@ -82,30 +79,45 @@ class Setting:
         return sum(terms[1:], terms[0])
 
     def nodal(self, coefficient: Coefficient, space: Any, needed: Indices | None = None) -> Any:
-        """A coefficient interpolated into a space, at the last time level.
+        """A coefficient interpolated into a space. It follows `set_time`, from the end time.
 
         A node between two regions takes the mean of their values. Only the nodes ``needed``
         must have a finite value; others are zero where they have none.
         """
         points = space.tabulate_dof_coordinates()
-        sums = np.zeros((len(points), space.dofmap.index_map_bs))
-        counts = np.zeros(len(points))
         needed = np.arange(len(points), dtype=np.int32) if needed is None else needed
-        time = self.times[-1] if len(self.times) else 0.0
+        moving = "t" in coefficient.variables
+        function = fem.Function(space)
+        values = function.x.array.reshape(len(points), space.dofmap.index_map_bs)
+        counts = np.zeros(len(points))
+        pieces = []
+
+        def fill(time: float) -> None:
+            values[:] = 0.0
+            for nodes, part in pieces:
+                values[nodes] += _evaluate(part, points[nodes], time) / counts[nodes, None]
+
         with blame(coefficient.key):
             for cells, part in self._parts(coefficient, self.tdim, None, whole=False):
                 nodes = self.nodes(space, self.tdim, cells)
-                sums[nodes] += _evaluate(part, points[nodes], time)
+                pieces.append((np.intersect1d(nodes, needed) if moving else nodes, part))
                 counts[nodes] += 1
-            values = sums / np.maximum(counts, 1)[:, None]
             with shared_errors(self.comm):
                 if not counts[needed].all():
                     raise self._left_out()
-                _check(coefficient, values[needed], points[needed], "")
-        function = fem.Function(space)
-        function.x.array[:] = np.where(np.isfinite(values), values, 0.0).ravel()
-        function.x.scatter_forward()
+                for time in self.times[1:] if moving else [0.0]:
+                    fill(time)
+                    _check(coefficient, values[needed], points[needed], time)
+        values[~np.isfinite(values)] = 0.0
+        if moving:
+            self._fillers.append(fill)
         return function
+
+    def set_time(self, time: float) -> None:
+        """Bring all coefficients to a time. It does not communicate."""
+        self.time.value = time
+        for fill in self._fillers:
+            fill(time)
 
     def indicator(self, cells: Indices) -> Any:
         """The function that is 1 on some cells and 0 on the others."""
@@ -190,11 +202,10 @@ class Setting:
         with shared_errors(self.comm):
             centres: Any = sum(x[corner] for corner in corners) / len(corners)
             for time in self.times[1:] if "t" in coefficient.variables else [0.0]:
-                when = f" and t = {time:g}" if "t" in coefficient.variables else ""
-                _check(coefficient, _evaluate(part, centres, time), centres, when)
+                _check(coefficient, _evaluate(part, centres, time), centres, time)
                 for corner in corners:
                     points = centres + 0.98 * (x[corner] - centres)
-                    _check(coefficient, _evaluate(part, points, time), points, when)
+                    _check(coefficient, _evaluate(part, points, time), points, time)
 
 
 def _evaluate(part: Components, points: NDArray[np.float64], time: float) -> NDArray[np.float64]:
@@ -207,12 +218,13 @@ def _evaluate(part: Components, points: NDArray[np.float64], time: float) -> NDA
 
 
 def _check(
-    coefficient: Coefficient, values: NDArray[np.float64], points: NDArray[np.float64], when: str
+    coefficient: Coefficient, values: NDArray[np.float64], points: NDArray[np.float64], time: float
 ) -> None:
     allowed = coefficient.allowed
     above = values >= allowed.lower if allowed.closed else values > allowed.lower
     for row, column in np.argwhere(~(above & (values < allowed.upper)))[:1]:
         point = ", ".join(f"{coordinate:.4g}" for coordinate in points[row])
+        when = f" and t = {time:g}" if "t" in coefficient.variables else ""
         where = f" at ({point}){when}" if coefficient.variables else ""
         value = "NaN" if np.isnan(values[row, column]) else f"{values[row, column]:.4g}"
         raise SparseControlError(f"it is {value}{where}. Make it {allowed.wording}.")

@@ -1,5 +1,6 @@
 """A study file, read and checked as far as is possible without its mesh."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from sparsecontrol.studies.section import Section, blame
 from sparsecontrol.studies.targets import Target, read_target
 
 FORMAT_VERSION = 1
+MAX_ACTUATORS = 1000
 _LARGEST = 10**9
 _TABLES = ("mesh", "pde", "boundary", "target", "control", "penalty", "solver", "path", "placement")
 
@@ -46,7 +48,7 @@ class Study:
         title: Its title, or the name of the file.
         solver: The keyword arguments of `solve`.
         path: Those of `regularization_path`.
-        placement: Those of `place_actuators`.
+        placement: Those of `place_actuators`, and ``actuators``, which is 0 if it is not given.
     """
 
     file: Path
@@ -161,8 +163,26 @@ def _read_petsc_options(solver: Section) -> dict[str, Any]:
 
 
 def _read_path(section: Section) -> dict[str, Any]:
-    return {}
+    lists = ("weights", "relative_weights")
+    section.allow(("steps", "smallest", *lists))
+    if key := section.one_of(*lists, required=False):
+        for other in ("steps", "smallest"):
+            section.one_of(key, other)
+        weights = section.numbers(key)
+        if not all(0 <= weight < math.inf for weight in weights):
+            raise section.error(key, "give finite numbers that are zero or more.")
+        return {key: sorted(set(weights), reverse=True)}
+    smallest = section.number("smallest", 0.01, positive=True)
+    if smallest >= 1:
+        raise section.error("smallest", "it is a fraction of the critical weight. Make it below 1.")
+    return {"steps": section.integer("steps", 20, 2, 10_000), "smallest": smallest}
 
 
 def _read_placement(section: Section) -> dict[str, Any]:
-    return {}
+    section.allow(("actuators", "radius", "spacing", "limits"))
+    return {
+        "actuators": section.integer("actuators", 0, 1, MAX_ACTUATORS),
+        "radius": section.optional_number("radius"),
+        "spacing": section.number("spacing", 0.0) or None,
+        "limits": section.interval("limits"),
+    }

@@ -37,10 +37,7 @@ class FieldTracking:
         else:
             with blame("[target] field"):
                 self.function = _stored_field(target, setting, state)
-        wanted = self.function
-        if target.value and "t" in target.value.variables and not target.at_end:
-            wanted = setting.symbolic(target.value, whole=False)
-        error = state - wanted
+        error = state - self.function
         part = next(iter(target.value.parts.values())) if target.value else (True,)
         if not all(part):
             error = ufl.as_vector([error[index] for index, given in enumerate(part) if given])
@@ -61,7 +58,7 @@ class FieldTracking:
         times, square = self._setting.times, 0.0
         for step in [len(times) - 1] if self._at_end else range(1, len(times)):
             self._state.x.array[:] = states[step].x.array
-            self._setting.time.value = times[step]
+            self._setting.set_time(times[step])
             square += (1.0 if self._at_end else times[step] - times[step - 1]) * self._integral()
         return math.sqrt(square)
 

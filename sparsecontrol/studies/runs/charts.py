@@ -13,6 +13,10 @@ _LABELS = {
     "tracking_error": "tracking error",
     "support_fraction": "share of the region in use",
     "actuators": "number of actuators",
+    "count": "actuators allowed",
+    "weight": "yield stress",
+    "flow_rate": "flow rate",
+    "rigid_fraction": "rigid share of the section",
 }
 
 

@@ -1,21 +1,25 @@
 """A command on a study, from its file to its output folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.publish import check_writable
 from sparsecontrol.studies.model import Model
 from sparsecontrol.studies.runs.journal import Journal
 from sparsecontrol.studies.runs.output import write_output
+from sparsecontrol.studies.runs.path import run_path
+from sparsecontrol.studies.runs.place import run_place
 from sparsecontrol.studies.runs.progress import StopRequest, say
 from sparsecontrol.studies.runs.run import Run
 from sparsecontrol.studies.runs.solve import run_solve
 from sparsecontrol.studies.section import blame
-from sparsecontrol.studies.study import read_study
+from sparsecontrol.studies.study import Study, read_study
 
-_COMMANDS = {"solve": run_solve}
+_COMMANDS = {"solve": run_solve, "path": run_path, "place": run_place}
 
 
 def execute(
@@ -32,6 +36,9 @@ def execute(
         comm: The ranks that share the work.
     """
     study = read_study(file, comm)
+    study = replace(study, placement=study.placement | placement)
+    with blame(file):
+        _check_suits(command, study)
     check_writable(folder, comm)
     with blame(file):
         model = Model(study, comm)
@@ -48,3 +55,18 @@ def execute(
     for name, path in written.items():
         say(comm, f"{name}: {path}")
     return bool(outcome.figures["converged"])
+
+
+def _check_suits(command: str, study: Study) -> None:
+    if command == "solve" and study.penalties and not study.penalties[0].weight_key:
+        raise SparseControlError(f"{study.penalties[0].key}: give weight or relative_weight.")
+    if command != "place":
+        return
+    if not study.target or len(study.equation.times):
+        raise SparseControlError(
+            '[pde] type: place takes "diffusion" or "elasticity". Use solve or path for this one.'
+        )
+    if study.target.l1:
+        raise SparseControlError('[target] norm: place tracks in the norm "l2". Remove the key.')
+    if not study.placement["actuators"]:
+        raise SparseControlError("[placement] actuators: add it, or pass --actuators K.")

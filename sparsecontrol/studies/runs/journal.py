@@ -33,8 +33,8 @@ class Journal:
         for key, difference in (("command", "command"), ("study", "study, mesh or target")):
             if state.get(key) != self._identity[key]:
                 raise SparseControlError(
-                    f"{self._file} was written for another {difference}. Only title and [solver] "
-                    "may change before --resume. Leave it out to start afresh."
+                    f"{self._file} was written for another {difference}. Only the title, [solver] "
+                    "and the number of actuators may change. Leave out --resume to start afresh."
                 )
         return state
 
@@ -56,8 +56,9 @@ class Journal:
 
 def _fingerprint(study: Study) -> str:
     """A digest of what defines the problem, which comments, order and letter case do not."""
-    tables = _canonical(study.document)
-    digest = hashlib.sha256(repr([t for t in tables if t[0] not in ("title", "solver")]).encode())
+    free = ("title", "solver", "placement")
+    tables = [table for table in _canonical(study.document) if table[0] not in free]
+    digest = hashlib.sha256(repr((tables, study.placement | {"actuators": 0})).encode())
     for file in (study.mesh.source, study.target and study.target.file):
         if isinstance(file, Path):
             with file.open("rb") as stream:

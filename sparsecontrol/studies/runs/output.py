@@ -59,7 +59,8 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
     summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
     summary |= {"study": study.document, "versions": versions()}
     later = [PICTURE, REPORT, *(f"{sheet.name}.png" for sheet in outcome.sheets if sheet.panels)]
-    with publishing(folder, comm) as staging:
+    keep = not summary["converged"] and on_root(comm, lambda: _holds_converged_run(folder))
+    with publishing(folder, comm, keep_earlier=keep) as staging:
         on_root(comm, lambda: _write_numbers(staging, summary, outcome))
         save_fields(staging, outcome.fields, setting.times.tolist() or None)
         # Nothing is drawn until the numbers are safe. Empty files claim the names for this run.
@@ -67,10 +68,17 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
             on_root(comm, (staging / name).touch)
     for name in later:
         on_root(comm, (folder / name).unlink)
-    panels, measures = picture_panels(model, outcome.fields)
+    panels, measures = picture_panels(model, outcome)
     drawn = plot(folder / PICTURE, panels, on=measures, **outcome.marks)
     on_root(comm, lambda: _write_report(folder, model, outcome, facts))
     return {"Report": folder / REPORT} | ({"Picture": folder / PICTURE} if drawn else {})
+
+
+def _holds_converged_run(folder: Path) -> bool:
+    try:
+        return json.loads((folder / "summary.json").read_bytes())["converged"] is True
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def _write_numbers(folder: Path, summary: Row, outcome: Outcome) -> None:
@@ -94,6 +102,7 @@ def _strict(value: Any) -> Any:
 def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> None:
     figures = dict(outcome.figures)
     report = Report(model.study.title, figures.pop("message"), figures["converged"])
+    figures.pop("tracking_errors", None)  # They have a table of their own.
     report.picture(folder / PICTURE, "the solution on the geometry")
     report.heading("Result")
     report.facts(figures | facts)
@@ -103,7 +112,8 @@ def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> N
             with replacing(folder / f"{sheet.name}.png") as scratch:
                 draw_chart(scratch, sheet.rows, sheet.panels)
             report.picture(folder / f"{sheet.name}.png", sheet.heading)
-        report.table(sheet.rows, sheet.columns)
+        rows = [row | {"no.": number} for number, row in enumerate(sheet.rows, 1)]
+        report.table(rows, ("no.", *sheet.columns) if sheet.numbered else sheet.columns)
     report.heading("Study")
     report.listing(model.study.text)
     report.heading("Versions")

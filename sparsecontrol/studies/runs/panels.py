@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from sparsecontrol.studies.model import Model
+from sparsecontrol.studies.runs.run import Outcome
 
 
-def picture_panels(model: Model, fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
     """The Functions by title, and the measures to which some of them are confined."""
-    study, tracking = model.study, model.tracking
+    study, tracking, fields = model.study, model.tracking, outcome.fields
     if not (study.control and study.target and tracking):
         return {"velocity": fields["velocity"]}, {}
     panels, measures = {}, {}
-    if (control := fields.get("control")) is not None:
-        title = "control"
+    if "devices" not in outcome.marks:  # They are drawn on the other panels.
+        title, control = "control", fields["control"]
         if isinstance(control, list):
             title, control = "control, mean size over time", _mean_size(control)
         panels[title] = control

@@ -37,7 +37,9 @@ class ProgressTable:
     def show(self, row: Mapping[str, Any]) -> None:
         """Print a row."""
         cells = [
-            format(row[name], _FORMATS.get(name, ".4e") if isinstance(row[name], float) else "")
+            format(row[name], _FORMATS.get(name, ".4e"))
+            if isinstance(row.get(name), float)
+            else str(row.get(name, "-"))
             for name in self._columns
         ]
         if not self._widths:

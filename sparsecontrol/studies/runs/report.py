@@ -6,12 +6,14 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+_FOLDED_ROWS = 25
 _MAX_ROWS = 200
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
 h1 { margin-bottom: .4rem }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae1; font-size: 1.2rem }
+summary { color: #5a6675; cursor: pointer }
 img { max-width: 100% }
 div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
@@ -56,11 +58,14 @@ class Report:
         )
 
     def table(self, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
-        """A table of rows. The middle of a very long one is left to its CSV file."""
+        """A table of rows. A long one is folded, and may leave its middle to the CSV file."""
         lines = ["".join(_cell(row.get(name, "")) for name in columns) for row in rows]
         if len(lines) > _MAX_ROWS:
             lines[_MAX_ROWS // 2 : -_MAX_ROWS // 2] = [_cell("…") * len(columns)]
+        opened = "" if len(rows) > _FOLDED_ROWS else " open"
+        self._parts.append(f"<details{opened}><summary>Table of {len(rows)} rows</summary>")
         self._table(["".join(f"<th>{_name(name)}</th>" for name in columns), *lines])
+        self._parts.append("</details>")
 
     def listing(self, text: str) -> None:
         """The text of a file."""

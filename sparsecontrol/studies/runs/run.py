@@ -39,6 +39,7 @@ class Sheet:
         rows: Its rows.
         columns: The columns that the file has even if there is no row. Others follow them.
         panels: Pairs of columns, (horizontal, vertical), to plot in ``name``.png.
+        numbered: Whether the report numbers the rows, as the picture does the devices.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Sheet:
     rows: list[Row]
     columns: tuple[str, ...]
     panels: tuple[tuple[str, str], ...] = ()
+    numbered: bool = False
 
 
 @dataclass(frozen=True)

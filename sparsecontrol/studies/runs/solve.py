@@ -33,8 +33,7 @@ def run_solve(run: Run) -> Outcome:
     progress = ProgressTable(run.comm, _COLUMNS)
 
     def on_iteration(record: Iteration) -> bool:
-        row = asdict(record)
-        row |= row.pop("details")
+        row = history_row(record)
         row |= {name: row[name] + offset[name] for name in ("iteration", "pde_solves", "seconds")}
         history.append(row)
         if record.iteration and run.journal.due():
@@ -52,13 +51,25 @@ def run_solve(run: Run) -> Outcome:
         figures["message"] = INTERRUPTED
     elif offset["iteration"]:
         figures["message"] += f" The run was resumed at iteration {offset['iteration']}."
-    marks = {} if model.tracking else {"marked": result.rigid}
-    return Outcome(figures, model.fields(result), [history_sheet(history)], marks)
+    return Outcome(
+        figures, model.fields(result), [history_sheet(history)], plug_marks(result, model)
+    )
 
 
 def result_figures(model: Model, result: Result) -> Row:
     """The scalars of a result, and those that the study measures on it."""
     return {name: getattr(result, name) for name in _SCALARS} | model.measures(result)
+
+
+def plug_marks(result: Result, model: Model) -> Row:
+    """What the picture marks: the rigid zones of a flow."""
+    return {} if model.tracking else {"marked": result.rigid}
+
+
+def history_row(record: Iteration) -> Row:
+    """An iteration, with the figures of its method as further columns."""
+    row = asdict(record)
+    return row | row.pop("details")
 
 
 def history_sheet(history: list[Row]) -> Sheet:
