@@ -33,7 +33,6 @@ class Krylov:
 
     Args:
         space: Where the solution lives.
-        operator: The action of the matrix.
         preconditioner: The action of an approximate inverse.
         sparse: What a preconditioner named in ``options`` is built from.
         options: PETSc options.
@@ -43,7 +42,6 @@ class Krylov:
     def __init__(
         self,
         space: Space,
-        operator: Action,
         preconditioner: Action,
         sparse: Mat | None,
         options: dict[str, Any],
@@ -51,12 +49,9 @@ class Krylov:
     ) -> None:
         root = self._root = space.vector(np.sqrt(space.weights))
         self._options, self._subject = options, subject
-        self._shells = (
-            Shell(lambda x: operator(x / root) / root),
-            Shell(lambda r: preconditioner(r * root) * root),
-        )
+        self._shells = Shell(), Shell(lambda r: preconditioner(r * root) * root)
         local = len(space.weights)
-        matrix = self._shells[0].matrix(space.comm, local, local)
+        matrix = self._shells[0].matrix(space.comm, local)
         self._ksp = ksp = PETSc.KSP().create(space.comm)
         defaults = {"ksp_type": "cg", "ksp_divtol": 1e300}
         if options.get("ksp_type", "cg") == "cg":
@@ -74,7 +69,7 @@ class Krylov:
             ksp.setUp()
             ksp.pc.setUpOnBlocks()
 
-    def solve(self, b: Vec, rtol: float, most: int) -> tuple[Vec, int, int]:
+    def solve(self, operator: Action, b: Vec, rtol: float, most: int) -> tuple[Vec, int, int]:
         """The solution, PETSc's reason for stopping, and the number of iterations."""
         self._ksp.setTolerances(
             rtol=None if "ksp_rtol" in self._options else min(rtol, 0.9),
@@ -82,10 +77,12 @@ class Krylov:
             max_it=None if "ksp_max_it" in self._options else most,
         )
         x = b.duplicate()
+        # PETSc hides its contexts from Python's collector, so the operator is lent, not kept.
+        self._shells[0].action = lambda step: operator(step / self._root) / self._root
         self._ksp.solve(b / self._root, x)
+        self._shells[0].action = None
         for shell in self._shells:
-            if shell.failure is not None:
-                raise shell.failure
+            shell.raise_failure()
         reason = self._ksp.getConvergedReason()
         check_outcome(reason, x, self._subject)
         return x / self._root, reason, self._ksp.getIterationNumber()

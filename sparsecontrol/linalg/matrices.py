@@ -68,35 +68,34 @@ def is_symmetric(matrix: Mat) -> bool:
 
 
 class Shell:
-    """The context of a PETSc shell matrix or preconditioner that is given by functions.
+    """The context of a PETSc shell matrix or preconditioner that is given by a function.
 
-    An exception must not unwind through PETSc. It is kept in ``failure``, and the result is made
-    infinite, which stops the Krylov method at once.
+    An exception must not unwind through PETSc. It is kept for `raise_failure`, and the result is
+    made infinite, which stops the solver at once.
     """
 
-    def __init__(self, action: Action, transposed: Action | None = None) -> None:
-        self._action, self._transposed = action, transposed or action
-        self.failure: BaseException | None = None
+    def __init__(self, action: Action | None = None) -> None:
+        self.action = action
+        self._failures: list[BaseException] = []
 
-    def _run(self, action: Action, x: Vec, y: Vec) -> None:
+    def mult(self, _: object, x: Vec, y: Vec) -> None:
+        assert self.action is not None
         try:
-            action(x).copy(y)
+            self.action(x).copy(y)
         except BaseException as error:
-            self.failure = error
+            self._failures.append(error)
             y.set(np.inf)
         PETSc.garbage_cleanup(y.comm)
 
-    def mult(self, _: object, x: Vec, y: Vec) -> None:
-        self._run(self._action, x, y)
-
-    def multTranspose(self, _: object, x: Vec, y: Vec) -> None:
-        self._run(self._transposed, x, y)
-
     apply = mult
-    applyTranspose = multTranspose
 
-    def matrix(self, comm: MPI.Comm, rows: int, columns: int) -> Mat:
-        """A PETSc matrix with these local sizes that acts as this shell."""
-        matrix = PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm=comm)
+    def raise_failure(self) -> None:
+        """Raise what the action raised, if anything."""
+        if self._failures:
+            raise self._failures.pop()
+
+    def matrix(self, comm: MPI.Comm, size: int) -> Mat:
+        """A square PETSc matrix with this local size that acts as this shell."""
+        matrix = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
         matrix.setUp()
         return matrix

@@ -193,21 +193,25 @@ class ReducedCost(Smooth):
             q = q + self.measurements.hessian
         n: Mat | None = None if forms.state_control.empty else forms.state_control.get()
 
+        # The closures leave out self, which keeps them: a cycle would hold on to the factors.
+        equation, b = self.equation, self._influence
+
         def apply(step: Vec) -> Vec:
-            response = self.respond(step, rtol=_HESSIAN_ACCURACY)
+            response = equation.solve_linearised(-product(b, step), rtol=_HESSIAN_ACCURACY)
             load, image = product(q, response), product(r, step)
             if n is not None:
                 load += product(n, step)
                 image += transposed_product(n, response)
-            return image + self.pull_back(load, rtol=_HESSIAN_ACCURACY)
+            adjoint = equation.solve_linearised(load, transpose=True, rtol=_HESSIAN_ACCURACY)
+            return image - transposed_product(b, adjoint)
 
         def count() -> None:
-            self.equation.solves += 2
+            equation.solves += 2
 
         hessian = Hessian(apply, r, dimension=self.equation.dimension)
         if self._may_couple:
-            a, b = self.equation.jacobian.get(), self._influence
-            a, b = (m.copy() if not forms.linear else m for m in (a, b))
-            hessian.coupling = Coupling(a, b, q, n, count)
+            # A trial point overwrites the blocks of a nonlinear equation in place.
+            blocks = [m if forms.linear else m.copy() for m in (equation.jacobian.get(), b)]
+            hessian.coupling = Coupling(blocks[0], blocks[1], q, n, count)
         self._q, self._n, self._r = q, n, r
         return hessian

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
+from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.pde.assembly import Matrix, Vector, depends, differentiate
@@ -165,7 +166,6 @@ class StateEquation:
 
     def _newton(self, y: Vec) -> Vec:
         self.write(y)
-        failures: list[Exception] = []
 
         def residual(_: Any, x: Vec, out: Vec) -> None:
             self.write(x)
@@ -177,31 +177,25 @@ class StateEquation:
         def jacobian(_: Any, x: Vec, *matrices: Mat) -> None:
             self.write(x)
 
-        class Step:
-            """Hands the linear solves of SNES to the factors that this equation keeps."""
+        def newton_step(b: Vec) -> Vec:
+            self.factorised()
+            return self.solve_linearised(b)
 
-            def apply(_, pc: Any, b: Vec, x: Vec) -> None:
-                try:
-                    self.factorised()
-                    self.solve_linearised(b).copy(x)
-                except Exception as error:
-                    failures.append(error)
-                    x.set(np.inf)
-
+        # The linear solves of SNES go to the factors that this equation keeps.
+        step = Shell(newton_step)
         snes = PETSc.SNES().create(self.dofs.comm)
         snes.setFunction(residual, y.duplicate())
         snes.setJacobian(jacobian, self.jacobian.get())
         snes.ksp.setType("preonly")
         snes.ksp.pc.setType("python")
-        snes.ksp.pc.setPythonContext(Step())
+        snes.ksp.pc.setPythonContext(step)
         chosen = {k: v for k, v in self._options.petsc.items() if k.startswith("snes_")}
         with configured(snes, _SNES | chosen, _SUBJECT):
             snes.setFromOptions()
         snes.solve(None, y)
         reason = snes.getConvergedReason()
         snes.destroy()
-        if failures:
-            raise failures[0]
+        step.raise_failure()
         if reason <= 0:
             raise SolveError(
                 "Newton's method did not solve the state equation: "

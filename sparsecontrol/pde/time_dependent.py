@@ -12,6 +12,7 @@ from sparsecontrol.linalg.collective import anywhere, require
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.pde.assembly import depends
+from sparsecontrol.pde.clock import Clock
 from sparsecontrol.pde.compilation import tags_of, with_tags
 from sparsecontrol.pde.history import History
 from sparsecontrol.pde.state_equation import StateEquation
@@ -81,14 +82,11 @@ class TimeDependentProblem(Problem):
             raise SparseControlError("A time-dependent problem needs a cost or a terminal_cost.")
         if depends(terminal, previous, control):
             raise SparseControlError("terminal_cost may depend on the state, and no other unknown.")
-        for name, constant in (("time", time), ("step_length", step_length)):
-            if constant is not None and not isinstance(constant, fem.Constant):
-                raise SparseControlError(f"{name} must be a dolfinx.fem.Constant.")
         as_list(penalty)
         self.state, self.previous, self.control = state, previous, control
         self.penalty, self.bounds = penalty, bounds
-        self.times, self._lengths = _checked_times(times)
-        self._time, self._step_length, self._before_step = time, step_length, before_step
+        clock = Clock(times, time, step_length, before_step)
+        self.times, self._lengths = clock.times, clock.lengths
         tags = tags_of([terminal]) | tags_of([residual]) | tags_of([cost])
         residual, cost, terminal = (with_tags(form, tags) for form in (residual, cost, terminal))
         self._unknown = Unknown(
@@ -102,18 +100,10 @@ class TimeDependentProblem(Problem):
             residual, state, conditions(bcs, state, "bcs"), [previous, control]
         )
         self._cost = TimeCost(
-            cost, terminal, equation, previous, self._unknown, self._set_time, gauss_newton
+            cost, terminal, equation, previous, self._unknown, clock.enter, gauss_newton
         )
         self.controls = _functions(control, [control.x.array] * len(self._lengths))
         self._left = control.x.array.copy()
-
-    def _set_time(self, k: int) -> None:
-        if self._time is not None:
-            self._time.value = self.times[k + 1]
-        if self._step_length is not None:
-            self._step_length.value = self._lengths[k]
-        if self._before_step is not None:
-            self._before_step(float(self.times[k + 1]))
 
     def _discretize(self, options: LinearOptions) -> Composite:
         unknown, comm = self._unknown, self._unknown.dofs.comm
@@ -160,22 +150,3 @@ def _functions(like: fem.Function, arrays: list[Array]) -> list[fem.Function]:
     for function, values in zip(functions, arrays, strict=True):
         function.x.array[:], function.name = values, like.name
     return functions
-
-
-def _checked_times(given: Any) -> tuple[Array, Array]:
-    """The times and step lengths. Lengths that agree to rounding are made equal, to share factors."""
-    try:
-        times = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        times = np.empty(0)
-    if (
-        times.ndim != 1
-        or len(times) < 2
-        or not np.all(np.isfinite(times) & (np.diff(times, prepend=-np.inf) > 0))
-    ):
-        raise SparseControlError("times must be two or more finite numbers that increase.")
-    lengths = np.diff(times)
-    for k in range(1, len(lengths)):
-        if abs(lengths[k] - lengths[k - 1]) <= 1e-15 * 8 * np.abs(times).max():
-            lengths[k] = lengths[k - 1]
-    return times, lengths

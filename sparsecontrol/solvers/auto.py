@@ -39,12 +39,17 @@ class Auto(Method):
         newton, interior = SemismoothNewton(), InteriorPoint()
         start = replace(problem.measure(problem.first), method=newton.name)
         yield start
-        local = local_curvature(problem.space, problem.smooth.hessian(problem.first.x))
         best = start
-        if leading_curvature(problem) <= _NEWTON_RANGE * local:
+        if suits_newton(problem):
             _, best = yield from _run(newton, problem, settings, best, impatient=True)
         _, best = yield from _run(interior, replace(problem, start=best.x), settings, best)
         return (yield from _run(newton, replace(problem, start=best.x), settings, best))[0]
+
+
+def suits_newton(problem: Composite) -> bool:
+    """Whether a separable problem with a Hessian is conditioned well enough for active sets."""
+    local = local_curvature(problem.space, problem.smooth.hessian(problem.first.x))
+    return leading_curvature(problem) <= _NEWTON_RANGE * local
 
 
 def _first_choice(problem: Composite) -> Method:

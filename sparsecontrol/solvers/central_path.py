@@ -13,7 +13,7 @@ from sparsecontrol.solvers.newton_system import NewtonSystem
 from sparsecontrol.solvers.problem import Composite, Point
 
 _MOST_TRIES = 40
-P = dict(eta=1e-2, size=1.0, frac=0.995)
+P = dict(en=1.0, eta=1e-2, size=1.0, frac=0.995)
 
 
 class CentralPath:
@@ -37,19 +37,19 @@ class CentralPath:
         self._shift = 0.0
         terms = [term for term in problem.terms if anywhere(self._comm, term.weights)]
         gradient, probe = self._probe(terms)
-        reach = largest(self._comm, np.abs(probe.array_r)) * P["size"]
+        reach = largest(self._comm, np.abs(probe.array_r))
         margin = np.minimum(reach, (problem.upper - problem.lower) / 2)
         inside = np.clip(problem.start.array_r, problem.lower + margin, problem.upper - margin)
         self.point = problem.evaluate(problem.space.vector(inside))
         self.barriers = [self._penalty_barrier(term, probe, reach) for term in terms]
-        push = largest(self._comm, np.abs(problem.space.slope(gradient))) or 1.0
         for side, bound in ((1.0, problem.lower), (-1.0, problem.upper)):
             present = movable & np.isfinite(bound)
             if anywhere(self._comm, present):
                 measure, offset = problem.space.weights, np.where(present, -side * bound, 0)
+                size = min(reach, largest(self._comm, margin[present]))
+                push = P["size"] * self.energy / (size * total(self._comm, measure))
                 term = Term(L1(push), problem.space, push * measure * present, measure)
                 term.scale, term.offset = side, offset
-                size = min(reach, largest(self._comm, margin[present]))
                 self.barriers.append(Bound(term, size, self.point.x))
         self._mass = total(self._comm, [barrier.mass() for barrier in self.barriers])
         self._settle()
@@ -85,6 +85,9 @@ class CentralPath:
             newton = self.system.solve(gradient, 1e-2)
             useful = newton.dot(gradient) > probe.dot(gradient) and not self.system.indefinite
             probe = newton if useful else probe
+        # It goes uphill, so its mirror image is what the bounds limit.
+        limited = origin.x - problem.clip((origin.x - probe).array_r)
+        probe = limited if limited.dot(gradient) > 0 else probe
         self.energy = abs(probe.dot(gradient)) or 1.0
         return gradient, probe
 
@@ -93,7 +96,9 @@ class CentralPath:
         spread = total(self._comm, term.weights * magnitudes(term.apply(probe)))
         present = total(self._comm, term.weights * magnitudes(term.image(x)))
         size = (
-            P["size"] * (max(spread, present, 1e-3 * self.energy)) / total(self._comm, term.weights)
+            P["size"]
+            * (max(spread, present, P["en"] * self.energy))
+            / total(self._comm, term.weights)
         )
         return (Absolute if term.group == 1 else Norm)(term, size, x)
 

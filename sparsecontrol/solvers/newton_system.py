@@ -100,7 +100,9 @@ class NewtonSystem:
             return subspace.extend(self._solve_assembled(b, rtol))
         patient = self._coupled is None and self._may_couple()
         most = _PATIENCE if patient else _MOST_REFINEMENTS if self._coupled else _MOST_ITERATIONS
-        step, reason, iterations = self._krylov.solve(b, rtol, most)
+        step, reason, iterations = self._krylov.solve(
+            subspace.restricted(self.apply), b, rtol, most
+        )
         self.iterations += iterations
         if patient and reason == Reason.DIVERGED_MAX_IT:
             self._set_up_coupled(keep_factors=False)
@@ -178,8 +180,8 @@ class NewtonSystem:
         return self._unresolved + 2 * deficit + (1e-3 * size or 1.0)
 
     def _set_up_krylov(self, inverse: Action, sparse: Mat | None) -> None:
-        operator, options = self._subspace.restricted(self.apply), dict(self._options.petsc)
-        self._krylov = Krylov(self._subspace, operator, inverse, sparse, options, _SUBJECT)
+        options = dict(self._options.petsc)
+        self._krylov = Krylov(self._subspace, inverse, sparse, options, _SUBJECT)
 
     def _observe(self, step: Vec, image: Vec) -> None:
         """Learn from a product with H, and note how much of it the preconditioner lacks."""
