@@ -18,6 +18,9 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEADER_SEARCH = 200  # lines of title and notes allowed above the header
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Thousands are certain if spaces or apostrophes separate them, or a decimal mark follows.
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]|\.(?=.*,)|,(?=.*\.))\d{3}(\1\d{3})*([.,]\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#[#¡A-Z/][#A-Z/0]+[!?]?")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)$")
 
 type _Row = tuple[int, list[str]]
@@ -65,6 +68,8 @@ class Table:
 
     def _number(self, line: int, column: str, cell: str) -> str:
         text = cell.replace("−", "-").removeprefix("'")
+        if grouped := _THOUSANDS.fullmatch(text):
+            text = text.replace(grouped[1], "")
         if not text:
             raise self._error(line, f"{column!r} is empty. Fill it in, or delete the row.")
         if not _NUMBER.fullmatch(text):
@@ -106,7 +111,7 @@ def column_key(name: str) -> str:
 def read_table(path: Path, required: Sequence[str]) -> Table:
     """Read a CSV file, whose header is the first row that names all ``required`` columns.
 
-    The header also tells the delimiter. Titles above it, empty rows and ``#`` comments are skipped.
+    The header also tells the delimiter. Titles, units, empty rows and ``#`` comments are skipped.
     """
     lines = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES)).split("\n")
     try:
@@ -122,7 +127,7 @@ def read_table(path: Path, required: Sequence[str]) -> Table:
     rows = []
     for line, cells in body:
         keys = [column_key(cell) for cell in cells[: len(header)]]
-        if not any(cells) or cells[0].startswith("#") or keys == header:
+        if not any(cells) or keys == header or _is_comment(cells, header[0] not in required):
             continue
         if any(cells[len(header) :]):
             raise SparseControlError(
@@ -130,9 +135,18 @@ def read_table(path: Path, required: Sequence[str]) -> Table:
                 "With decimal commas, separate the columns by semicolons."
             )
         rows.append((line, cells + [""] * (len(header) - len(cells))))
+    if rows and not any(_NUMBER.search(rows[0][1][header.index(name)]) for name in required):
+        del rows[0]  # a row of units
     if not rows:
         raise SparseControlError(f"{path}: there are no rows below the header.")
     return Table(path, header, rows, delimiter)
+
+
+def _is_comment(cells: list[str], labelled: bool) -> bool:
+    """Whether a row starts with ``#``, other than as in ``#DIV/0!`` or in the label ``#3``."""
+    first = cells[0]
+    is_data = _SPREADSHEET_ERROR.fullmatch(first) or (labelled and first[1:].isdecimal())
+    return first.startswith("#") and not (is_data and any(cells[1:]))
 
 
 def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str]:

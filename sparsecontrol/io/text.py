@@ -31,11 +31,19 @@ def decode(data: bytes) -> str:
             raise SparseControlError(
                 f"it is not text, or is {encoding.upper()} that was cut short. Save it as UTF-8."
             ) from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
     if "\0" in text:
         raise SparseControlError("it is not a text file. Save it as plain text in UTF-8.")
     text = text.replace("\ufeff", "").rstrip("\x1a")  # marks of joined files; the DOS end of file
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_line(line: bytes) -> str:
+    """Each line by itself, since a file that two editors have touched may hold both encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def _unmarked(data: bytes) -> str:

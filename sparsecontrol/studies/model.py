@@ -109,7 +109,7 @@ class Model:
     def measures(self, result: Result) -> dict[str, float]:
         """The tracking error of the current state, or the figures of a flow."""
         if self.tracking:
-            return {"tracking_error": self.tracking.error(result.states)}
+            return self.tracking.errors(result.states)
         one = self.setting.indicator(self.setting.domain.cells())
         rigid = self.setting.integral(result.rigid * ufl.dx) / self.setting.integral(one * ufl.dx)
         return {"flow_rate": self.setting.integral(self.state * ufl.dx), "rigid_fraction": rigid}

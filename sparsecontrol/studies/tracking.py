@@ -39,31 +39,47 @@ class FieldTracking:
                 self.function = _stored_field(target, setting, state)
         error = state - self.function
         part = next(iter(target.value.parts.values())) if target.value else (True,)
-        if not all(part):
+        self._free = [index for index, given in enumerate(part) if not given]
+        if self._free:
             error = ufl.as_vector([error[index] for index, given in enumerate(part) if given])
         self._square = ufl.inner(error, error) * self.measure
+        self._size = setting.constant(1.0) * self.measure
         self.cost = setting.constant(target.l2 / 2) * self._square if target.l2 else None
         self.misfit = None
         if target.l1:
-            if not all(part) or self.function.function_space != state.function_space:
+            if self._free or self.function.function_space != state.function_space:
                 raise SparseControlError(
                     '[target] norm: "l1" needs a value of every component at every node. Use "l2".'
                 )
             self.misfit = L1Misfit(self.function, weight=target.l1, region=self.measure)
 
-    def error(self, states: list[Any] | None = None) -> float:
+    def errors(self, states: list[Any] | None = None) -> dict[str, float]:
         """The L² norm of state − target, over time too if ``states`` are tracked at all times."""
-        if not states:
-            return math.sqrt(self._integral())
-        times, square = self._setting.times, 0.0
-        for step in [len(times) - 1] if self._at_end else range(1, len(times)):
-            self._state.x.array[:] = states[step].x.array
-            self._setting.set_time(times[step])
-            square += (1.0 if self._at_end else times[step] - times[step - 1]) * self._integral()
-        return math.sqrt(square)
+        setting, times = self._setting, self._setting.times
+        size = setting.integral(self._size)
+        if not states or self._at_end:
+            setting.set_time(times[-1] if states else 0.0)
+            return _errors(setting.integral(self._square), size)
+        square = 0.0
+        for time, length, state in zip(times[1:], np.diff(times), states[1:], strict=True):
+            self._state.x.array[:] = state.x.array
+            setting.set_time(time)
+            square += length * setting.integral(self._square)
+        return _errors(square, size * times[-1])
 
-    def _integral(self) -> float:
-        return max(self._setting.integral(self._square), 0.0)
+    def difference(self) -> Any:
+        """State − target, for a target at the nodes. Components that are free count as zero."""
+        difference = self._state.copy()
+        values = difference.x.array
+        values -= self.function.x.array
+        for index in self._free:
+            values[index :: difference.function_space.dofmap.index_map_bs] = 0.0
+        return difference
+
+
+def _errors(square: float, size: float) -> dict[str, float]:
+    norm = math.sqrt(max(square, 0.0))
+    return {"tracking_error": norm, "rms_error": norm / math.sqrt(size)}
 
 
 def _stored_field(target: Target, setting: Setting, state: Any) -> Any:
@@ -127,6 +143,6 @@ class PointTracking:
                     ) from None
         self.misfit = PointMisfit(points, values, target.l2)
 
-    def error(self, states: list[Any] | None = None) -> float:
-        """The root of the sum of the squared errors."""
-        return math.sqrt(2 * self._plain.value())
+    def errors(self, states: list[Any] | None = None) -> dict[str, float]:
+        """The root of the sum of the squared errors, and that of their mean."""
+        return _errors(2 * self._plain.value(), len(self.misfit.points))

@@ -3,7 +3,7 @@ from html.parser import HTMLParser
 
 import pytest
 from launch import ROOT, run
-from workbench import COMM, SMOOTH, bench  # noqa: F401
+from workbench import COMM, SMOOTH
 
 from sparsecontrol.cli import main
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from workbench import SMOOTH, SMOOTH_OBJECTIVE, bench  # noqa: F401
+from workbench import SMOOTH, SMOOTH_OBJECTIVE
 
-from sparsecontrol.io.results import load_result
+from sparsecontrol import load_result
 
 OFF = "control.bounds = [0, 0]\n"
 HALVES = """
@@ -59,7 +59,8 @@ def test_materials_and_targets_by_region(bench):
 def test_tracked_region_and_scale(bench):
     # The mesh is 2 wide, and the error of 1 is tracked on half of its area.
     study = 'mesh.scale = 2\ntarget = { value = "1 + 3*x + 0*sqrt(1 - x)", region = "stahl" }'
-    assert bench.run(OFF + HALVES + study)["tracking_error"] == pytest.approx(math.sqrt(2))
+    summary = bench.run(OFF + HALVES + study)
+    assert (summary["tracking_error"], summary["rms_error"]) == pytest.approx((math.sqrt(2), 1))
 
 
 def test_a_stored_field_is_a_target_like_its_formula(bench):

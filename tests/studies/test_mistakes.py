@@ -1,7 +1,7 @@
 """Mistakes that only show on the mesh: status 2, and one message with the file and the key."""
 
 import pytest
-from workbench import COMM, SMOOTH, bench, two_materials  # noqa: F401
+from workbench import COMM, SMOOTH, two_materials
 
 pytestmark = pytest.mark.parallel
 

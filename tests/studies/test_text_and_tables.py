@@ -35,6 +35,10 @@ def test_encodings_and_line_ends(encoding, end):
     assert decode(text.replace("\n", end).encode(encoding)) == text
 
 
+def test_a_line_pasted_in_another_encoding():
+    assert decode("Kühler\n".encode() + "20 °C".encode("cp1252")) == "Kühler\n20 °C"
+
+
 def test_files_that_cannot_be_read(tmp_path):
     (tmp_path / "binary").write_bytes(b"PK\3\4\0\0" + bytes(range(1, 200)))
     (tmp_path / "large").write_text("x" * 1001)
@@ -60,6 +64,7 @@ def test_a_path_from_windows_or_macos(tmp_path):
     "text",
     [
         "x,y,value\n0.25,0.5,21.5\n1,-0.125,-3e-2\n",
+        "no,x,y,value\n,m,m,°C\n#1,0.25,0.5,21.5\n#2,1,-0.125,-0.03\n",
         "x;y;value\n0,25;0,5;21,5\n1;-0,125;-3E-02",
         'x,y,value\n"0,25","0,5","21,5"\n1,"-0,125","-0,03"\n',
         "sep=;\nProbes, rig 2;;\n;;\nX (m);Y [m];T (°C);\n0.25;0.5;21.5;\n;;\n1;−0.125;-.03;\n\n",
@@ -74,6 +79,11 @@ def test_tables_as_people_save_them(read, text):
     np.testing.assert_array_equal(values, VALUES)
 
 
+@pytest.mark.parametrize("number", ["1.234,5", "1,234.5", "1\u202f234,5", "1'234.5"])
+def test_thousands_that_cannot_be_decimals(read, number):
+    assert read(f"x;y;value\n0;0;{number}")[1] == [[1234.5]]
+
+
 def test_a_column_by_name(read):
     assert read("x,y,Before,After\n0,0,1,2\n", ["after"])[1] == [[2]]
 
@@ -86,6 +96,7 @@ def test_a_column_by_name(read):
         ("x,y,value\n0,25,0,5,21,5\n", "line 2: there are more cells"),
         ("x,y,value\n0,0,1\n\n0,1\n", "line 4: 'value' is empty"),
         ("x,y,value\n0,0,21 C\n", "line 2: '21 C' under 'value' is not a number"),
+        ("x,y,value\n#DIV/0!,0,1\n0,0,1\n", "line 2: '#DIV/0!' under 'x'"),
         ("x,y,value\n0,0,nan\n", "not a number"),
         ("x,y,value\n0,0,1e999\n", "too large"),
         ("x;y;value\n0,5;0,5;1.200\n", "one decimal mark"),

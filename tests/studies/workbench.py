@@ -6,10 +6,8 @@ import json
 from mpi4py import MPI
 
 import numpy as np
-import pytest
 
 from sparsecontrol.cli import main
-from sparsecontrol.studies.runs import output
 
 COMM = MPI.COMM_WORLD
 
@@ -75,11 +73,3 @@ class Workbench:
     def table(self, name):
         with open(self.out / f"{name}.csv") as stream:
             return list(csv.DictReader(stream))
-
-
-@pytest.fixture
-def bench(shared_path, monkeypatch):
-    """Drawing takes seconds, so only the tests that start a process draw."""
-    monkeypatch.setattr(output, "plot", lambda *_, **__: False)
-    monkeypatch.setattr(output, "draw_chart", lambda file, *_: file.touch())
-    return Workbench(shared_path)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsecontrol.studies.model import Model
 from sparsecontrol.studies.runs.run import Outcome
+from sparsecontrol.studies.tracking import FieldTracking
 
 
 def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -21,14 +22,12 @@ def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict
         panels[title] = control
         if study.control.region.names:
             measures[title] = study.control.region.measure(model.setting)
-    state = fields["state"]
-    when = " at the end" if isinstance(state, list) else ""
-    panels["state" + when] = state = state[-1] if when else state
-    if (shown := tracking.function) is not None:
-        title, value = "target" + when, study.target.value
-        if value and not value.variables and not value.vector:  # A flat target shows nothing.
-            title, shown = "state − target" + when, state.copy()
-            shown.x.array[:] -= fields["target"].x.array
+    when = " at the end" if len(model.setting.times) else ""
+    panels["state" + when] = model.state
+    if isinstance(tracking, FieldTracking):
+        title, shown, value = "target" + when, tracking.function, study.target.value
+        if value and not value.variables:  # A flat target shows nothing.
+            title, shown = "state − target" + when, tracking.difference()
         panels[title] = shown
         if study.target.region.names:
             measures[title] = tracking.measure

@@ -19,7 +19,7 @@ def run_path(run: Run) -> Outcome:
     model, study = run.model, run.model.study
     problem = model.problem
     if model.tracking:
-        measured = ("tracking_error", "support_fraction", "actuators")
+        measured = ("tracking_error", "rms_error", "support_fraction", "actuators")
         panels = (("support_fraction", "tracking_error"), ("actuators", "tracking_error"))
     else:
         measured = ("flow_rate", "rigid_fraction", "objective")

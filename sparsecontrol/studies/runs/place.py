@@ -8,7 +8,7 @@ from sparsecontrol.studies.placement import Layout, Placement, place_actuators
 from sparsecontrol.studies.runs.progress import ProgressTable
 from sparsecontrol.studies.runs.run import INTERRUPTED, Outcome, Row, Run, Sheet
 
-_COLUMNS = ("count", "actuators", "tracking_error", "pde_solves", "converged")
+_COLUMNS = ("count", "actuators", "tracking_error", "rms_error", "pde_solves", "converged")
 _SCALARS = (
     "objective",
     "converged",
@@ -32,7 +32,7 @@ def run_place(run: Run) -> Outcome:
 
     def on_layout(layout: Layout) -> None:
         layouts.append(asdict(layout))
-        row = layouts[-1] | {"actuators": len(layout.positions), "tracking_error": tracking.error()}
+        row = layouts[-1] | {"actuators": len(layout.positions)} | tracking.errors()
         rows.append({name: row[name] for name in _COLUMNS})
         run.journal.save(model.iterate, layouts=layouts, rows=rows)
         progress.show(rows[-1])
@@ -50,7 +50,7 @@ def run_place(run: Run) -> Outcome:
     figures = {name: getattr(placed, name) for name in _SCALARS} | {
         "method": "exchange",
         "actuators": len(placed.positions),
-        "tracking_error": tracking.error(),
+        **tracking.errors(),
         "tracking_errors": [row["tracking_error"] for row in rows],
     }
     if len(rows) < count:
