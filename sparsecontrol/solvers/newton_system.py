@@ -45,6 +45,7 @@ class NewtonSystem:
         self._assembled: LinearSolver | None = None
         self._coupled: CoupledSystem | None = None
         self._unresolved = 0.0
+        self._singular = False
         self.indefinite = False
         self.iterations = 0
 
@@ -116,7 +117,8 @@ class NewtonSystem:
 
     def _set_up_assembled(self) -> None:
         matrix = self._subspace.submatrix(self._sparse_part(self._curvatures))
-        if self._assembled is not None and self._assembled.matrix is matrix:
+        # Factors that met a zero pivot report failure from then on, whatever the new values are.
+        if self._assembled and self._assembled.matrix is matrix and not self._singular:
             self._assembled.update(matrix)
         else:
             self._assembled = LinearSolver(
@@ -127,7 +129,9 @@ class NewtonSystem:
         assert self._assembled is not None
         step, reason = self._assembled.attempt(b, rtol=min(rtol, 0.9))
         self.iterations += self._assembled.ksp.getIterationNumber()
-        singular = self._assembled.direct and (reason < 0 or not np.isfinite(step.norm()))
+        singular = self._singular = self._assembled.direct and (
+            reason < 0 or not np.isfinite(step.norm())
+        )
         if singular:
             step.set(0.0)
         else:
