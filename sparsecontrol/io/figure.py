@@ -86,7 +86,7 @@ def _draw_map(
     else:
         axes.imshow(image, extent=scene.window, interpolation="antialiased")
     if scene.flat and data.cell.dim == 2:
-        _draw_lines(axes, seen[rim(data)], colors=_INK, linewidths=0.8)
+        _draw_lines(axes, seen[scene.outline], colors=_INK, linewidths=0.8)
         if (region := data.regions.get(Label(panel.title))) is not None:
             _draw_lines(axes, seen[rim(data, region)], colors=_INK, linewidths=0.4)
         if len(scene.hatched):
@@ -106,7 +106,7 @@ def _draw_plainly(axes: Axes, scene: Scene, panel: Panel, scale: ScalarMappable)
     """Paint the pieces from back to front, one colour each; of a solid, only its surface."""
     data, seen = scene.data, scene.points @ scene.axes.T
     if data.cell.dim > 1:
-        body = rim(data) if data.cell.dim == 3 else data.ordered("vtk")
+        body = scene.outline if data.cell.dim == 3 else data.ordered("vtk")
         axes.add_collection(PolyCollection(list(seen[body, :2]), color=_GREY, linewidths=0.3))
     pieces = panel.pieces
     values = panel.values if panel.per_piece else panel.values[pieces].mean(axis=1)

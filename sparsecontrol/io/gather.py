@@ -106,19 +106,16 @@ class Sampler:
     def _covered(self, measure: ufl.Measure) -> tuple[bool, NDArray]:
         """Whether the measure is one of cells, and which cells or local facets it covers."""
         topology, is_region = self._mesh.topology, measure.integral_type() == "cell"
-        dim = topology.dim if is_region else topology.dim - 1
-        topology.create_connectivity(dim, topology.dim)
-        entities = topology.connectivity(topology.dim, dim) if not is_region else None
-        cells = topology.index_map(topology.dim).size_local
-        if entities is None:
-            rows, inside = np.arange(cells), np.arange(cells)
+        if is_region:
+            rows = np.arange(topology.index_map(topology.dim).size_local)
+            inside = np.ones(len(rows), dtype=bool)
         else:
-            rows = entities.array.reshape(-1, len(Cell(topology.cell_name()).facets))
-            inside = dmesh.exterior_facet_indices(topology)
+            topology.create_connectivity(topology.dim - 1, topology.dim)
+            rows = topology.connectivity(topology.dim, topology.dim - 1).array
+            rows = rows.reshape(-1, len(Cell(topology.cell_name()).facets))
+            inside = np.isin(rows, dmesh.exterior_facet_indices(topology))
         if measure.subdomain_id() != "everywhere":
             tags = measure.subdomain_data()
-            inside = np.intersect1d(
-                inside, tags.indices[np.isin(tags.values, measure.subdomain_id())]
-            )
-        mask = gather_by_cell(self._mesh, np.isin(rows, inside))
+            inside &= np.isin(rows, tags.indices[np.isin(tags.values, measure.subdomain_id())])
+        mask = gather_by_cell(self._mesh, inside)
         return is_region, np.zeros(0) if mask is None else mask

@@ -10,6 +10,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.io.numbering import distinct
 from sparsecontrol.io.text import fold
 
 type Names = str | int | Iterable[str | int]
@@ -42,7 +43,7 @@ class Groups:
     """
 
     def __init__(self, mesh: dmesh.Mesh, dim: int, members: Mapping[Label, NDArray]) -> None:
-        self.members = {label: np.unique(at).astype(np.int32) for label, at in members.items()}
+        self.members = {label: distinct(at).astype(np.int32) for label, at in members.items()}
         self._kind = "region" if dim == mesh.topology.dim else "boundary"
         index_map = mesh.topology.index_map(dim)
         values = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
@@ -69,7 +70,7 @@ class Groups:
 
     def entities(self, names: Names) -> NDArray[np.int32]:
         """The local entities in the union of these groups, sorted, ghosts included."""
-        return np.unique(np.concatenate([self.members[label] for label in self._select(names)]))
+        return distinct(np.concatenate([self.members[label] for label in self._select(names)]))
 
     def _select(self, names: Names) -> list[Label]:
         several = isinstance(names, Iterable) and not isinstance(names, str)

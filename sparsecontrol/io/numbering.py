@@ -1,4 +1,4 @@
-"""Look up the numbered nodes and elements of mesh files."""
+"""Searches in the long arrays of node and element numbers that meshes consist of."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,12 @@ class Index:
         """The row of ``values`` for each number, or NaN."""
         at = self.find(numbers)
         return np.where(at[:, None] >= 0, values[at], np.nan)
+
+
+def distinct(values: NDArray) -> NDArray:
+    """``np.unique`` by sorting, which on a million indices is far faster than its hash table."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 
 
 def leading_alike(values: NDArray, stride: int, columns: slice) -> NDArray:

@@ -57,7 +57,12 @@ def _write_vtu(path: Path, data: MeshData) -> None:
     kind = next(name for name, shape in MESHIO_NAMES.items() if shape == cell.shape)
     grid = meshio.Mesh(
         _spatial(data.points, always=True),
-        [(kind + (str(cell.element.dim) if cell.degree > 1 else ""), data.ordered("vtk"))],
+        [
+            (
+                kind + (str(cell.element.dim) if cell.degree > 1 else ""),
+                data.ordered("vtk").astype(np.int32),
+            )
+        ],
         point_data={_attribute(name): _spatial(v) for name, v in data.node_fields.items()},
         cell_data={_attribute(name): [_spatial(v)] for name, v in data.cell_fields.items()},
     )

@@ -1,9 +1,12 @@
 """Pictures of fields, side by side."""
 
 import os
+import time
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -12,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.gather import Sampler, common_mesh, display_degree, plain_parts
+from sparsecontrol.io.mesh_data import MeshData
 from sparsecontrol.io.refine import halved
 from sparsecontrol.io.scene import Devices, Scene, make_scene
-from sparsecontrol.linalg.collective import on_root
+from sparsecontrol.linalg.collective import shared_errors
 
 _FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MARKED = "\0marked"  # no title can clash with it
@@ -62,13 +66,24 @@ def plot(
     markers = _devices(devices, radius)
     data = Sampler(mesh, display_degree(shown.values())).sample(shown, on)
 
-    def draw() -> bool:
-        assert data
+    def draw(data: MeshData) -> bool:
         linear = halved(data) if data.cell.degree == 2 else data
         hatched = linear.cell_fields.pop(_MARKED, np.zeros((0, 1))).any(axis=1)
         return _draw(path, make_scene(linear, list(parts), np.flatnonzero(hatched), markers))
 
-    return on_root(mesh.comm, draw)
+    with shared_errors(mesh.comm):
+        try:
+            drawn = data is not None and draw(data)
+        finally:
+            _wait_idly(mesh.comm)
+    return mesh.comm.bcast(drawn)
+
+
+def _wait_idly(comm: MPI.Comm) -> None:
+    """A barrier that sleeps: ranks that wait in MPI spin, on cores that the renderer could use."""
+    arrived = comm.Ibarrier()
+    while not arrived.Test():
+        time.sleep(0.01)
 
 
 def _devices(devices: tuple[ArrayLike, ArrayLike] | None, radius: float | None) -> Devices:
@@ -93,12 +108,12 @@ def _draw(path: Path, scene: Scene) -> bool:
         images, failure = render(scene)
         save_figure(path, scene, images)
     except Exception as error:  # whatever went wrong, the results matter more than their picture
-        warnings.warn(f"The picture {path.name} could not be drawn: {error}", stacklevel=5)
+        warnings.warn(f"The picture {path.name} could not be drawn: {error}", stacklevel=4)
         return False
     if failure:
         warnings.warn(
             f"PyVista could not render ({failure}), so {path.name} is a plainer picture by "
             "Matplotlib. Off screen it needs OpenGL: on Debian, libegl1 and libgl1-mesa-dri.",
-            stacklevel=5,
+            stacklevel=4,
         )
     return True

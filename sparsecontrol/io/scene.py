@@ -1,6 +1,7 @@
 """What a picture shows, as plain arrays: the view, and each panel's cells, values and scale."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparsecontrol.io.groups import Label
 from sparsecontrol.io.mesh_data import MeshData
+from sparsecontrol.io.numbering import distinct
 from sparsecontrol.io.tidy import corner_keys
 
 _ARROWS_ACROSS = 18
@@ -81,6 +83,11 @@ class Scene:
         """Whether the mesh lies in the plane of the picture."""
         return self.data.points.shape[1] < 3
 
+    @cached_property
+    def outline(self) -> NDArray:
+        """The corners of the exterior facets."""
+        return rim(self.data, np.arange(len(self.data.cells)))
+
     @property
     def aspect(self) -> float:
         """The height of the view over its width."""
@@ -112,9 +119,8 @@ def sides(data: MeshData, facets: NDArray) -> NDArray:
     return corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
 
 
-def rim(data: MeshData, cells: NDArray | None = None) -> NDArray:
-    """The corners of the facets that bound these cells, or the mesh."""
-    cells = np.arange(len(data.cells)) if cells is None else cells
+def rim(data: MeshData, cells: NDArray) -> NDArray:
+    """The corners of the facets that bound these cells."""
     count = len(data.cell.facets)
     corners = sides(data, (cells[:, None] * count + np.arange(count)).ravel())
     keys = corner_keys(corners, len(data.points))
@@ -137,7 +143,7 @@ def _panel(data: MeshData, points: NDArray, title: str) -> Panel:
         field = used = data.cell_fields[title][cells]
         places = points[pieces].mean(axis=1)
     else:
-        field, nodes = data.node_fields[title], np.unique(pieces)
+        field, nodes = data.node_fields[title], distinct(pieces)
         used, places = field[nodes], points[nodes]
 
     def scalar(rows: NDArray) -> NDArray:

@@ -11,6 +11,7 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.cells import Cell
 from sparsecontrol.io.groups import Label
 from sparsecontrol.io.mesh_data import Block, MeshData, RawMesh
+from sparsecontrol.io.numbering import distinct
 
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 _HIGHEST_DEGREE = {
@@ -133,7 +134,7 @@ def _merged(
         for label, members in block.groups.items():
             parts[label].append(values[members])
     return {
-        label: np.unique(np.concatenate(parts[label])) if parts[label] else np.zeros(0, int)
+        label: distinct(np.concatenate(parts[label])) if parts[label] else np.zeros(0, int)
         for label in sorted(parts, key=lambda label: (label.number is None, label.number))
     }
 
@@ -143,7 +144,7 @@ def _boundaries(data: MeshData, raw: RawMesh, blocks: list[Block]) -> dict[Label
     order = np.argsort(keys)
     keys = keys[order]
     triple = order[2:][keys[2:] == keys[:-2]]
-    if len(triple) and data.cell.dim == _dimension(data.points[np.unique(data.cells)]):
+    if len(triple) and data.cell.dim == _dimension(data.points[distinct(data.cells)]):
         raise SparseControlError(
             f"cells overlap near {_place(data, triple[0] // len(data.cell.facets))}, where three "
             "share a facet. In Gmsh, join overlapping shapes with BooleanFragments."
