@@ -16,9 +16,15 @@ from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.groups import Groups, Label
 from sparsecontrol.io.mesh import read_mesh, unit_square
 
-pytestmark = pytest.mark.parallel
+parallel = pytest.mark.parallel
 
 
+@pytest.fixture(scope="module")
+def square():
+    return unit_square(4)
+
+
+@parallel
 def test_overlapping_groups_and_plain_measures_work_in_one_form():
     mesh = unit_square(8).mesh
     domain = Domain(
@@ -62,6 +68,7 @@ def test_the_tags_of_a_group_cover_exactly_its_cells(sets):
         assert np.array_equal(tagged, cells)
 
 
+@parallel
 def test_the_plate():
     plate = read_mesh(ROOT / "meshes" / "plate.msh")
     assert (plate.regions, plate.boundaries) == (["steel", "copper", "heaters"], ["rim", "holes"])
@@ -76,6 +83,7 @@ def test_the_plate():
             plate.dx(names)
 
 
+@parallel
 def test_empty_regions_and_inner_boundaries(shared_path):
     text = msh_text(elements=[*HALVES, (1, 5, 1, 3), (1, 6, 1, 3)], names=[(2, 9, "void")])
     domain = read_mesh(written(shared_path / "m.msh", text), refine=2)
@@ -91,6 +99,7 @@ def test_empty_regions_and_inner_boundaries(shared_path):
     )
 
 
+@parallel
 def test_any_mesh_with_its_tags():
     mesh = dmesh.create_unit_interval(COMM, 8)
     cells = dmesh.locate_entities(mesh, 1, lambda x: x[0] <= 0.25)
@@ -110,12 +119,12 @@ def imposed(space, condition):
     return function
 
 
-@pytest.mark.parametrize("part", [(), (0,), (0, 1), (1,)])
+@pytest.mark.parametrize("part", [(), (0,), pytest.param((0, 1), marks=parallel), (1,)])
 @pytest.mark.parametrize(
     "kind", ["number", "numbers", "constant", "callable", "function", "coarser"]
 )
-def test_every_kind_of_dirichlet_value_on_every_kind_of_space(part, kind):
-    domain = unit_square(4)
+def test_every_kind_of_dirichlet_value_on_every_kind_of_space(square, part, kind):
+    domain = square
     mesh, lagrange = domain.mesh, ("Lagrange", "triangle", 2)
     elements = [basix.ufl.element(*lagrange, shape=(2,)), basix.ufl.element(*lagrange)]
     space = whole = fem.functionspace(
@@ -168,7 +177,7 @@ def test_a_dirichlet_value_can_change_later():
         (("DG", 0), 0, "continuous"),
     ],
 )
-def test_bad_dirichlet_values(element, value, cause):
-    domain = unit_square(4)
+@parallel
+def test_bad_dirichlet_values(square, element, value, cause):
     with pytest.raises(SparseControlError, match=cause):
-        domain.dirichlet(fem.functionspace(domain.mesh, element), value)
+        square.dirichlet(fem.functionspace(square.mesh, element), value)

@@ -58,9 +58,8 @@ REFUSED = {
 }
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("fault", LOADS)
-def test_a_harmless_fault_loads_even_with_fewer_cells_than_ranks(shared_path, fault):
+def test_a_harmless_fault_loads(shared_path, fault):
     domain = read_mesh(written(shared_path / "m.msh", LOADS[fault]))
     assert (cell_count(domain), domain.mesh.geometry.dim) == (2, 2)
     assert domain.mesh.geometry.index_map().size_global == 4
@@ -80,6 +79,13 @@ def test_a_missing_file_and_a_folder(shared_path):
         read_mesh(shared_path / "m.msh")
     with pytest.raises(SparseControlError, match="not a file"):
         read_mesh(shared_path)
+
+
+@pytest.mark.parallel
+def test_fewer_cells_than_ranks(shared_path):
+    domain = read_mesh(written(shared_path / "m.msh", NAMED))
+    assert (size(domain, 1), domain.boundaries) == (pytest.approx(1), ["inlet"])
+    assert is_inlet(domain, "inlet")
 
 
 @pytest.mark.parallel

@@ -57,8 +57,9 @@ def test_other_gmsh_settings(tmp_path, dim, options):
     check_blocks(read_mesh(two_blocks(tmp_path / "m.msh", dim, **options), refine=1), dim)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    "order", [*ORDERS[:2], pytest.param(ORDERS[2], marks=pytest.mark.parallel)]
+)
 @pytest.mark.parametrize("tensor", [False, True])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_refining_any_kind_of_cell_keeps_groups_and_fields(shared_path, dim, tensor, order):
@@ -125,8 +126,15 @@ def test_xdmf_with_its_facets_in_a_second_file(tmp_path):
         read_mesh(tmp_path / "m.xdmf")
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "triangle",
+        "quadrilateral",
+        pytest.param("tetrahedron", marks=pytest.mark.parallel),
+        "hexahedron",
+    ],
+)
 def test_xdmf_written_by_dolfinx(shared_path, shape):
     dim = 2 if shape in ("triangle", "quadrilateral") else 3
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box

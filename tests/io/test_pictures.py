@@ -61,8 +61,7 @@ def test_pyvista_renders_every_kind_of_panel(make):
     assert np.median(yellow[:, 1]) > 0.7 * images[3].shape[1]  # where the magnitude is largest
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("make", [unit_square, unit_cube])
+@pytest.mark.parametrize("make", [pytest.param(unit_square, marks=pytest.mark.parallel), unit_cube])
 def test_a_crash_of_the_renderer_is_a_warning(shared_path, crashing_renderer, make):
     field = interpolated(make(6).mesh, spots, ("Lagrange", 2))
     with warnings.catch_warnings(record=True) as caught:

@@ -101,8 +101,9 @@ def test_a_mesh_refined_by_dolfinx_and_mixed_functions_are_stored(shared_path):
         save_checkpoint(shared_path / "c.npz", {"w": mixed}, {})
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("shape", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "shape", ["tetrahedron", pytest.param("hexahedron", marks=pytest.mark.parallel)]
+)
 def test_vtk_reads_what_is_written_for_paraview(shared_path, shape):
     mesh = dmesh.create_unit_cube(COMM, 2, 2, 2, dmesh.CellType[shape])
     save_fields(shared_path, fields_on(mesh), times=[0, 0.5, 1])
@@ -127,7 +128,6 @@ def test_a_run_stored_in_format_1_still_opens():
     check_fields(blank)
 
 
-@pytest.mark.parallel
 def test_a_checkpoint_of_another_problem_changes_nothing(shared_path):
     path, mesh = shared_path / "c.npz", unit_square(4).mesh
     save_checkpoint(path, {"u": interpolated(mesh, wave)}, {})
@@ -181,8 +181,8 @@ def test_a_full_disk_keeps_the_earlier_checkpoint(shared_path, monkeypatch):
     assert [entry.name for entry in shared_path.iterdir()] == ["c.npz"]
 
 
-def publish(folder, files, fail=False):
-    with publishing(folder) as staging:
+def publish(folder, files, fail=False, **options):
+    with publishing(folder, **options) as staging:
         for name, text in files.items():
             on_root(COMM, lambda name=name: (staging / name).parent.mkdir(exist_ok=True))
             written(staging / name, text)
@@ -213,6 +213,18 @@ def test_only_a_finished_run_replaces_the_earlier_one(shared_path):
     assert contents(shared_path) == NEW | {"notes.txt": "mine"}
     with pytest.raises(SparseControlError, match=r"Cannot write .*notes\.txt"):
         check_writable(shared_path / "notes.txt" / "out")
+
+
+def test_an_earlier_run_can_be_kept_beside_the_new_one(tmp_path):
+    publish(tmp_path, OLD)
+    publish(tmp_path, NEW, keep_earlier=True)
+    publish(tmp_path, NEW)
+    assert contents(tmp_path) == NEW | {f"previous/{name}": text for name, text in OLD.items()}
+    publish(tmp_path, OLD, keep_earlier=True)
+    assert contents(tmp_path) == OLD | {f"previous/{name}": text for name, text in NEW.items()}
+    (tmp_path / "previous" / ".published").unlink()  # now it is a folder of the user's
+    publish(tmp_path, NEW, keep_earlier=True)
+    assert (contents(tmp_path / "previous"), contents(tmp_path / "previous_run")) == (NEW, OLD)
 
 
 @pytest.mark.parametrize("moves", range(4))

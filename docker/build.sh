@@ -1,0 +1,45 @@
+#!/bin/sh
+# The steps of the image. They also run on Debian or Ubuntu without Docker:
+#
+#   build.sh system [APT OPTIONS]    install the system packages (as root)
+#   build.sh python SOURCE PREFIX    install SOURCE with pinned versions into a new environment
+#   build.sh check PREFIX            load Gmsh, then solve and draw the example on two ranks
+set -eu
+
+step=${1:-}
+[ $# -eq 0 ] || shift
+
+case $step in
+system)
+    compiler="gcc libc6-dev"
+    gmsh="libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1"
+    pictures="libegl1 libgl1-mesa-dri libopengl0"
+    apt-get update
+    DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends "$@" \
+        $compiler $gmsh $pictures
+    ;;
+python)
+    "${PYTHON:-python3}" -m venv "$2"
+    "$2/bin/python" -m pip install --no-cache-dir --constraint "$1/constraints.txt" "$1"
+    ;;
+check)
+    PATH=$(cd "$1/bin" && pwd):$PATH
+    HOME=$(mktemp -d)
+    export HOME
+    trap 'rm -rf "$HOME"' EXIT
+    cd "$HOME"
+    python -c "import gmsh"
+    sparsecontrol init
+    status=0
+    mpirun -n 2 sparsecontrol solve plate.toml -o out >log 2>&1 || status=$?
+    cat log
+    [ $status -eq 0 ]
+    # A run goes on without OpenGL, but the image is meant to have it.
+    if grep -q "could not" log; then exit 1; fi
+    ls out/*.png
+    ;;
+*)
+    sed -n '2,6s/^# \{0,1\}//p' "$0" >&2
+    exit 2
+    ;;
+esac
