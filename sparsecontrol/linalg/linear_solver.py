@@ -151,7 +151,8 @@ class LinearSolver:
         factor = self._mumps()
         if factor is not None and factor.getMumpsInfog(1) == -13:
             return SolveError(
-                f'The factors of {self.subject} do not fit in memory. Use linear_solver="multigrid".'
+                f"The factors of {self.subject} do not fit in memory. "
+                'Use linear_solver="multigrid".'
             )
         return SolveError(
             f"The linear solve failed because {self.subject} is singular. Check that boundary "

@@ -1,4 +1,4 @@
-"""Forms that are assembled on the free degrees of freedom, and again only when their data change."""
+"""Forms assembled on the free degrees of freedom, and again only when their data change."""
 
 import zlib
 from collections.abc import Iterable
@@ -87,9 +87,7 @@ class Assembled[T]:
 
     def _check(self, values: Any) -> None:
         if anywhere(self._comm, ~np.isfinite(values)):
-            raise SolveError(
-                f"There is a NaN or an infinity in {self._subject}. Check its coefficients and data."
-            )
+            raise SolveError(f"There is a NaN or an infinity in {self._subject}. Check its data.")
 
 
 class Scalar(Assembled[float]):

@@ -58,7 +58,7 @@ class LumpedWeights:
         self._lumped = Vector(region.integral(integrand), "the weights", everything)
 
     def values(self) -> Array:
-        """The weights, which are zero outside the region, or the mass diagonal if not `positive`."""
+        """The weights, or the mass diagonal if not `positive`. Outside the region, zero."""
         if self.positive:
             self._lumped.forget()
             weights = self._lumped.get().array_r.copy()

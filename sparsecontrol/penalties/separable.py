@@ -78,14 +78,13 @@ class Separable:
 
     def pseudo_gradient(self, x: Array, slope: Array) -> Array:
         """The smallest subgradient of the objective, where f has ``slope``."""
-        if self.groups is not None:
-            cut, norms = self.groups.weights / self.groups.measure, self._norms(x)
-            slope = slope + self._spread(_ratio(cut, norms)) * x
+        slope = slope + self._group_slope(x)
         least = slope + np.where(x > 0, self.threshold, -self.threshold)
         most = slope + np.where(x < 0, -self.threshold, self.threshold)
         least[x <= self.lower], most[x >= self.upper] = -np.inf, np.inf
         smallest = np.clip(0, least, most)
         if self.groups is not None:
+            cut, norms = self.groups.weights / self.groups.measure, self._norms(x)
             kept = np.maximum(1 - _ratio(cut, self._norms(smallest)), 0)
             smallest *= self._spread(np.where(norms > 0, 1, kept))
         return smallest
@@ -107,6 +106,16 @@ class Separable:
         low = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
         high = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
         return np.where(held, x, low), np.where(held, x, high)
+
+    def slope_in(self, x: Array, slope: Array, low: Array, high: Array) -> Array:
+        """The slope of the objective within the `orthant` from ``low`` to ``high``."""
+        slope = slope + np.where(low >= 0, self.threshold, np.where(high <= 0, -self.threshold, 0))
+        return slope + self._group_slope(x)
+
+    def _group_slope(self, x: Array) -> Array | float:
+        if self.groups is None:
+            return 0.0
+        return self._spread(_ratio(self.groups.weights / self.groups.measure, self._norms(x))) * x
 
     def curvatures(self, x: Array) -> list[Curvature]:
         """The Hessian of the penalty where it is smooth."""

@@ -52,8 +52,15 @@ class Barrier(ABC):
         """The term's share of the duality gap between any feasible ``x`` and ξ."""
 
     @abstractmethod
-    def active(self, reach: float = np.inf) -> Mask:
-        """The groups that seem to end on their kink or bound, and are within ``reach`` sizes."""
+    def balance(self) -> Array:
+        """Distance from the kink or bound over the room of ξ, in sizes, for groups with a weight.
+
+        Along the path it falls like μ where the solution is on the kink, and grows elsewhere.
+        """
+
+    def active(self, threshold: Array | float) -> Mask:
+        """The groups of the term whose `balance` is below ``threshold``."""
+        return self._spread(self.balance() < threshold)
 
     @abstractmethod
     def linearise(self, x: Vec) -> Curvature:
@@ -129,8 +136,8 @@ class Bound(_Linear):
     def gap(self, x: Vec) -> float:
         return float(self._weights @ (self._image(x)[:, 0] * self._multiplier[0]))
 
-    def active(self, reach: float = np.inf) -> Mask:
-        return self._spread(self._slack[0] < self.size * np.minimum(self._multiplier[0], reach))
+    def balance(self) -> Array:
+        return self._slack[0] / (self.size * self._multiplier[0])
 
     def linearise(self, x: Vec) -> Curvature:
         self._stiffness = self._multiplier / self._slack
@@ -173,9 +180,8 @@ class Absolute(_Linear):
         z = self._image(x)[:, 0]
         return float(self._weights @ (np.abs(z) - self._xi() * z))
 
-    def active(self, reach: float = np.inf) -> Mask:
-        room = np.minimum(self._multiplier.min(axis=0), reach)
-        return self._spread(self._slack.max(axis=0) < self.size * room)
+    def balance(self) -> Array:
+        return np.maximum(*(self._slack / self._multiplier)) / self.size
 
     def linearise(self, x: Vec) -> Curvature:
         self._drift = self._image(x)[:, 0] - (self._slack[0] - self._slack[1])

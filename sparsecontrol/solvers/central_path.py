@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsecontrol.linalg.collective import anywhere, largest, smallest, total
-from sparsecontrol.linalg.space import Array, Vec
+from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.penalty import L1
 from sparsecontrol.penalties.term import Curvature, Term, magnitudes
 from sparsecontrol.solvers.barriers import Absolute, Barrier, Bound
@@ -13,7 +13,8 @@ from sparsecontrol.solvers.newton_system import NewtonSystem
 from sparsecontrol.solvers.problem import Composite, Point
 
 _MOST_TRIES = 40
-P = dict(en=1.0, eta=1e-2, size=1.0, frac=0.995)
+# A step goes this share of the way to the edge of the interior.
+_FRACTION = 0.995
 
 
 class CentralPath:
@@ -47,11 +48,12 @@ class CentralPath:
             if anywhere(self._comm, present):
                 measure, offset = problem.space.weights, np.where(present, -side * bound, 0)
                 size = min(reach, largest(self._comm, margin[present]))
-                push = P["size"] * self.energy / (size * total(self._comm, measure))
+                push = self.energy / (size * total(self._comm, measure))
                 term = Term(L1(push), problem.space, push * measure * present, measure)
                 term.scale, term.offset = side, offset
                 self.barriers.append(Bound(term, size, self.point.x))
         self._mass = total(self._comm, [barrier.mass() for barrier in self.barriers])
+        self._milestones: list[tuple[float, list[Array]]] = []
         self._settle()
 
     def _probe(self, terms: list[Term]) -> tuple[Vec, Vec]:
@@ -95,11 +97,9 @@ class CentralPath:
         x = self.point.x
         spread = total(self._comm, term.weights * magnitudes(term.apply(probe)))
         present = total(self._comm, term.weights * magnitudes(term.image(x)))
-        size = (
-            P["size"]
-            * (max(spread, present, P["en"] * self.energy))
-            / total(self._comm, term.weights)
-        )
+        # Each barrier starts with an equal share of the gap. One that started sharper than the
+        # others would bend the path at every kink.
+        size = max(spread, present, self.energy) / total(self._comm, term.weights)
         return (Absolute if term.group == 1 else Norm)(term, size, x)
 
     def _gathered(self, duals: list[Array]) -> Vec:
@@ -116,6 +116,17 @@ class CentralPath:
     def _settle(self) -> None:
         self.mu = self._mean_product(0.0)
         self.pull = self._gathered([barrier.duals() for barrier in self.barriers])
+
+        if not self._milestones or self.mu < self._milestones[-1][0] / 5:
+            balances = [barrier.balance() for barrier in self.barriers]
+            self._milestones = [*self._milestones[-1:], (self.mu, balances)]
+
+    def active(self) -> list[Mask]:
+        """For each barrier, the groups that head for their kink or bound.
+
+        Comparing with an earlier point of the path, as Tapia's indicator does, needs no scale.
+        """
+        return [b.active(old) for b, old in zip(self.barriers, self._milestones[0][1], strict=True)]
 
     def stationarity(self, point: Point) -> float:
         """The relative size of the gradient of the Lagrangian at ``point``."""
@@ -150,7 +161,7 @@ class CentralPath:
     def step(self) -> float:
         """Take one predictor-corrector step, and return its length. Zero means failure."""
         stationarity = self.stationarity(self.point)
-        error = max(P["eta"] * (self.mu or stationarity**2), 1e-3 * self._rtol)
+        error = max(1e-2 * (self.mu or stationarity**2), 1e-3 * self._rtol)
         longest = self._predict(error)
         if longest is None:
             return 0.0
@@ -160,7 +171,7 @@ class CentralPath:
             target = max(target, min(self.mu, 1e-2 * stationarity))
         for correct in (True, False):
             step, longest = self._direction(target, correct=correct, error=error)
-            length = min(1.0, P["frac"] * longest)
+            length = min(1.0, _FRACTION * longest)
             found = self._search(step, length, target) if guarded else self._move(step, length)
             if found is not None:
                 self.point, length = found

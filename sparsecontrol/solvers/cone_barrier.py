@@ -6,7 +6,7 @@ An element of the cone is an array whose first row is the height over the other 
 
 import numpy as np
 
-from sparsecontrol.linalg.space import Array, Mask, Vec
+from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.penalties.term import Curvature, Term
 from sparsecontrol.solvers.barriers import Barrier
 
@@ -28,9 +28,8 @@ class Norm(Barrier):
         z = self._image(x).T
         return float(self._weights @ (_length(z) + _dot(z, self._dual[1:])))
 
-    def active(self, reach: float = np.inf) -> Mask:
-        room = np.minimum(1 - _length(self._dual[1:]), reach)
-        return self._spread(self._primal[0] < self.size * room)
+    def balance(self) -> Array:
+        return self._primal[0] / (self.size * np.maximum(1 - _length(self._dual[1:]), 1e-16))
 
     def linearise(self, x: Vec) -> Curvature:
         self._drift = self._image(x).T - self._primal[1:]

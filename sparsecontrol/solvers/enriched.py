@@ -13,6 +13,15 @@ from sparsecontrol.penalties.term import Curvature, Term
 from sparsecontrol.solvers.smooth import Coupling
 
 _SUBSET = PETSc.Mat.Structure.SUBSET
+# The matrix comes balanced, and CG mends what small pivots lose. The scaling and the matching of
+# MUMPS would be fitted to the first values alone.
+_PIVOTING = {
+    "mat_mumps_cntl_1": 1e-4,
+    "mat_mumps_icntl_6": 0,
+    "mat_mumps_icntl_8": 0,
+    "mat_mumps_icntl_12": 1,
+    "mat_mumps_icntl_14": 60,
+}
 
 
 class EnrichedMatrix:
@@ -104,7 +113,7 @@ class CoupledSystem:
                 "the coupled state and adjoint system",
                 dimension=self._dimension,
                 symmetric=True,
-                tuning=TUNING,
+                tuning=_PIVOTING,
             )
         else:
             matrix.copy(self._solver.matrix, PETSc.Mat.Structure.SAME)
@@ -130,9 +139,6 @@ class CoupledSystem:
         b.array[self._controls] = r.array_r
         x = self._solver.solve(b * self._scale) * self._scale
         return self._space.vector(x.array_r[self._controls])
-
-
-TUNING = {"mat_mumps_icntl_14": 60}
 
 
 def _transposed(matrix: Mat) -> Mat:

@@ -1,5 +1,6 @@
 """A primal-dual interior-point method, ended by a step that makes zeros and bounds exact."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,8 +19,8 @@ from sparsecontrol.solvers.problem import Composite, Iterate, Point
 _GAP_FLOOR = 1e-6
 # Below this μ nothing is left for floating point to resolve.
 _END_OF_PATH = 1e-20
-_MOST_SWAPS = 8
-P = dict(start=1e-3, keep=False, reg=1e-12, show=False)
+# Active-set steps are tried from this residual down, or from this μ down.
+_NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,12 @@ class InteriorPoint(Method):
         return "rounding errors have stopped the interior path"
 
 
-def _snapped(problem: Composite, path: CentralPath, reach: float = np.inf) -> Point:
+def _snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Point:
     """The interior point with entries put exactly on the zeros and bounds that they head for."""
     x = path.point.x.array_r.copy()
-    for barrier in path.barriers:
+    for barrier, groups in zip(path.barriers, actives, strict=True):
         if barrier.term.operator is None:
-            active = np.repeat(barrier.active(reach), barrier.term.group)
+            active = np.repeat(groups, barrier.term.group)
             edge = -barrier.term.scale * barrier.term.offset if isinstance(barrier, Bound) else 0.0
             x = np.where(active, edge + 0.0, x)
     if not anywhere(problem.space.comm, x != path.point.x.array_r):
@@ -69,49 +70,46 @@ def _snapped(problem: Composite, path: CentralPath, reach: float = np.inf) -> Po
 
 
 def _active_set_ending(problem: Composite, path: CentralPath, rtol: float) -> Iterate:
-    """The snapped point, improved by Newton steps on its face once that is nearly settled."""
+    """The snapped point, or a better one from active-set steps once it is nearly optimal."""
+    point = _snapped(problem, path, path.active())
+    snapped = problem.measure(point)
+    if snapped.residual <= rtol or (snapped.residual > _NEARLY_OPTIMAL and path.mu > _LATE):
+        return snapped
+    return min(snapped, *_swaps(problem, path, point, rtol), key=lambda it: it.residual)
+
+
+def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> Iterator[Iterate]:
+    """Primal-dual active-set steps, for as long as the number of misplaced entries falls fast.
+
+    Each minimises on a face. Entries that cross a kink are then fixed on it, and those that
+    would leave theirs are freed.
+    """
     space, penalty = problem.space, problem.separable
-    point = _snapped(problem, path)
-    best = problem.measure(point)
-    if best.residual > P["start"] and path.mu > 1e-9:
-        return best
-    latest, free = best, penalty.smooth_at(point.x.array_r)
-    for swap in range(_MOST_SWAPS):
-        if best.residual <= rtol:
-            break
-        x, pseudo_gradient = point.x.array_r, problem.pseudo_gradient(point)
-        path.system.update(
-            problem.smooth.hessian(point.x),
-            P["reg"] * path.typical * space.weights,
-            penalty.curvatures(x),
-            free,
-            keep_factors=P["keep"],
+    free = penalty.smooth_at(point.x.array_r)
+    count = 0.07 * total(space.comm, free) + 15  # More than this, and the path has work left.
+    pseudo_gradient = problem.pseudo_gradient(point)
+    low, high = penalty.orthant(point.x.array_r, pseudo_gradient)
+    while True:
+        x, hessian = point.x.array_r, problem.smooth.hessian(point.x)
+        diagonal = 1e-12 * path.typical * space.weights  # The minimum need not be unique.
+        path.system.update(hessian, diagonal, penalty.curvatures(x), free)
+        rhs = space.vector(
+            -space.weights * penalty.slope_in(x, space.slope(point.gradient), low, high)
         )
-        rhs = space.vector(-space.weights * pseudo_gradient)
-        step = path.system.solve(rhs, 0.1 * rtol / latest.residual)
-        landed = np.clip(x + step.array_r, *penalty.orthant(x, pseudo_gradient))
-        if (new := problem.try_evaluate(space.vector(landed))) is None:
-            break
-        point, latest = new, problem.measure(new)
-        if P["show"]:
-            print(
-                "     swap",
-                swap,
-                best.residual,
-                latest.residual,
-                free.sum(),
-                (landed != x + step.array_r).sum(),
-                path.system.iterations,
-            )
-        if latest.residual < best.residual:
-            best = latest
-        elif swap or latest.residual > 100 * best.residual:
-            break
-        # Entries that hit a kink stay there. Only on a settled face are violated ones let in.
-        free = penalty.smooth_at(landed)
-        if not anywhere(space.comm, landed != x + step.array_r):
-            free |= problem.pseudo_gradient(point) != 0
-    return best
+        size = space.norm(space.slope(rhs) * free) / problem.residual_scale
+        step = path.system.solve(rhs, max(0.1 * rtol / size, 1e-6) if size else 1.0)
+        landed = np.clip(x + step.array_r, low, high)
+        crossed = landed != x + step.array_r
+        # Who wants in is judged at the minimum of the face, before the crossings are undone.
+        slope = space.slope(point.gradient + path.system.recall(step))
+        wish = penalty.pseudo_gradient(np.where(free, landed, x), slope) * ~free
+        point = problem.try_evaluate(space.vector(landed)) or point
+        yield (iterate := problem.measure(point))
+        count, earlier = total(space.comm, crossed | (wish != 0)), count
+        if iterate.residual <= rtol or count > 0.7 * earlier or not count + earlier:
+            return
+        free = (free & ~crossed) | (wish != 0)
+        low, high = np.where(wish != 0, penalty.orthant(landed, wish), (low, high))
 
 
 def _duality_ending(problem: Composite, path: CentralPath, rtol: float) -> Iterate:
@@ -122,10 +120,11 @@ def _duality_ending(problem: Composite, path: CentralPath, rtol: float) -> Itera
     inside = _certified(problem, path, path.point)
     if inside.residual > rtol:
         return inside
-    snapped = _certified(problem, path, _snapped(problem, path))
+    snapped = _certified(problem, path, _snapped(problem, path, path.active()))
     if snapped.residual > rtol and inside.residual < 1e-3 * rtol:
         # Entries that are zero with a multiplier on its limit approach zero too slowly to wait.
-        return _certified(problem, path, _snapped(problem, path, 1e3 * path.mu))
+        clear = [barrier.active(1e6 * path.mu) for barrier in path.barriers]
+        return _certified(problem, path, _snapped(problem, path, clear))
     return snapped
 
 
@@ -136,12 +135,12 @@ def _certified(problem: Composite, path: CentralPath, point: Point) -> Iterate:
     fall = min(abs(problem.origin_objective - objective) + gap, abs(objective) + gap)
     gap /= max(fall, _GAP_FLOOR * path.energy)
     stationarity = path.stationarity(point)
-    by_term = {barrier.term: barrier for barrier in path.barriers}
+    by_term = {b.term: (b.duals(), a) for b, a in zip(path.barriers, path.active(), strict=True)}
     duals, zeros = [], []
     for term in problem.terms:
-        vanishes: Mask = magnitudes(image := term.image(point.x)) == 0
-        barrier = by_term.get(term)
-        duals.append(barrier.duals() if barrier else 0 * image)
-        zeros.append(vanishes | barrier.active() if barrier else vanishes)
+        image = term.image(point.x)
+        dual, active = by_term.get(term, (0 * image, False))
+        duals.append(dual)
+        zeros.append((magnitudes(image) == 0) | active)
     details = {"gap": gap, "stationarity": stationarity}
     return Iterate(point.x, objective, max(gap, stationarity), details, duals, zeros)

@@ -18,7 +18,7 @@ from sparsecontrol.solvers.smooth import Hessian
 
 _SUBJECT = "the Newton system"
 # About as many CG iterations as cost half a factorisation of the coupled system.
-_PATIENCE = 50
+_PATIENCE = 60
 _MOST_ITERATIONS = 1000
 _MOST_REFINEMENTS = 25
 # Longer groups would make dense blocks.
@@ -55,13 +55,8 @@ class NewtonSystem:
         diagonal: Array | float = 0.0,
         curvatures: Sequence[Curvature] = (),
         free: Mask | None = None,
-        *,
-        keep_factors: bool = False,
     ) -> None:
-        """Set the matrix. ``diagonal`` includes the weights.
-
-        With ``keep_factors``, the coupled factors of a nearby matrix stay as the preconditioner.
-        """
+        """Set the matrix. ``diagonal`` includes the weights."""
         self._hessian, self._curvatures = hessian, list(curvatures)
         self._diagonal = self._space.vector(diagonal)
         self._subspace = Subspace(self._space, free)
@@ -71,7 +66,7 @@ class NewtonSystem:
         if hessian.complete:
             self._set_up_assembled()
         elif self._may_couple() and (self._coupled or self._needs_coupling()):
-            self._set_up_coupled(keep_factors)
+            self._set_up_coupled()
         else:
             self._set_up_reduced()
 
@@ -106,7 +101,7 @@ class NewtonSystem:
         )
         self.iterations += iterations
         if patient and reason == Reason.DIVERGED_MAX_IT:
-            self._set_up_coupled(keep_factors=False)
+            self._set_up_coupled()
             return self.solve(rhs, rtol)
         self.indefinite = reason in INDEFINITE or bool(self._coupled and self._coupled.indefinite)
         return subspace.extend(step)
@@ -149,15 +144,14 @@ class NewtonSystem:
         with_operator = any(c.term.operator is not None for c in self._curvatures)
         return with_operator or (sparse is not None and not is_mass_like(sparse))
 
-    def _set_up_coupled(self, keep_factors: bool) -> None:
+    def _set_up_coupled(self) -> None:
         assert self._hessian.coupling is not None
         on_control = [c for c in self._curvatures if not c.term.on_state]
         on_state = [c for c in self._curvatures if c.term.on_state]
-        if self._coupled is None or not keep_factors:
-            self._coupled = self._coupled or CoupledSystem(self._space, self._hessian.dimension)
-            self._coupled.factorise(
-                self._hessian.coupling, self._sparse_part(on_control), on_state, self._subspace.free
-            )
+        self._coupled = self._coupled or CoupledSystem(self._space, self._hessian.dimension)
+        self._coupled.factorise(
+            self._hessian.coupling, self._sparse_part(on_control), on_state, self._subspace.free
+        )
         self._set_up_krylov(self._subspace.restricted(self._coupled.solve), None)
 
     def _set_up_reduced(self) -> None:

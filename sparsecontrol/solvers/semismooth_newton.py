@@ -26,7 +26,8 @@ from sparsecontrol.solvers.problem import Composite, Point
 from sparsecontrol.solvers.smooth import Hessian
 
 _MOST_REJECTIONS = 40
-P = dict(window=4, fmax=0.1, fpow=0.5, fc=1.0, tau=1.0, grace=3, down=0.25, up=4.0, first=1e-2)
+# A step may raise the objective, but not above the worst of this many latest values.
+_WINDOW = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,14 +63,15 @@ class SemismoothNewton(Method):
         curvatures = Curvatures(problem, self.hessian, self.memory, typical)
         system = NewtonSystem(space, settings.linear)
         local = local_curvature(space, curvatures.at(point))
-        damping = 0.0 if local > 1e-5 * typical else P["first"] * typical
+        damping = 0.0 if local > 1e-5 * typical else 1e-2 * typical
         # Objectives of recent iterates, measured from the current one.
-        recent = deque([0.0], maxlen=P["window"])
+        recent = deque([0.0], maxlen=_WINDOW)
+        # After a proximal step its choice of active set stands. Otherwise violated entries join.
         fresh = True
         while True:
             hessian = curvatures.at(point)
             local = local_curvature(space, hessian)
-            forcing = min(P["fmax"], P["fc"] * iterate.residual ** P["fpow"])
+            forcing = min(0.03, np.sqrt(iterate.residual))
             forcing = max(forcing, 0.3 * settings.rtol / iterate.residual)
             for _ in range(_MOST_REJECTIONS):
                 x = _newton_point(problem, system, point, hessian, local, damping, forcing, fresh)
@@ -79,16 +81,16 @@ class SemismoothNewton(Method):
                     moved = space.norm(new.x.array_r - point.x.array_r) ** 2
                     if moved and change <= max(recent) - 1e-4 * (local + damping) * moved:
                         break
-                damping, fresh = max(P["up"] * damping, local, 1e-6 * typical), True
+                damping, fresh = max(4 * damping, local, 1e-6 * typical), True
             else:
                 return NO_DESCENT
-            recent = deque((value - change for value in recent), maxlen=P["window"])
+            recent = deque((value - change for value in recent), maxlen=_WINDOW)
             recent.append(0.0)
             curvatures.moved(point, new)
             point, fresh = new, False
             yield (iterate := problem.measure(point, damping=damping, krylov=system.iterations))
             if change < 0:
-                damping *= P["down"]
+                damping /= 4
 
 
 def _newton_point(
@@ -120,5 +122,5 @@ def _newton_point(
         space.slope(balanced) - pseudo_gradient,
         space.slope(point.gradient + system.recall(step)),
     )
-    length = P["tau"] / (local + damping)
+    length = 1 / (local + damping)
     return space.vector(penalty.prox(x + step.array_r - length * slope, length))
