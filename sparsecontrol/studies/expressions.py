@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sparsecontrol.studies.spelling import suggestion
 
 MAX_LENGTH = 4000
 MAX_NESTING = 50
+_TOO_DEEP = f"nesting goes past the limit of {MAX_NESTING}. Simplify it."
 
 
 class Operation(NamedTuple):
@@ -79,6 +81,7 @@ _LEVELS = (
     {"+": Operation(2, np.add, operator.add), "-": Operation(2, np.subtract, operator.sub)},
     {"*": Operation(2, np.multiply, operator.mul), "/": Operation(2, np.divide, operator.truediv)},
 )
+_OPPOSITE = {"+": "-", "-": "+", "*": "/", "/": "*"}
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "π": "pi", "²": "^2", "³": "^3"}
@@ -104,6 +107,17 @@ class Expression:
     def constant(self) -> float | None:
         """The value, if it depends on no variable."""
         return None if self.variables else float(self.evaluate({}))
+
+    @property
+    def depth(self) -> int:
+        """How many operations lie within one another."""
+        stack: list[int] = []
+        for step in self.steps:
+            if isinstance(step, Operation):
+                stack[-step.arity :] = [1 + max(stack[-step.arity :])]
+            else:
+                stack.append(0)
+        return stack[0]
 
     def evaluate(self, variables: Mapping[str, Any]) -> Any:
         """The value for arrays of the variables. It is NaN or infinite where it is undefined."""
@@ -151,12 +165,27 @@ def parse(text: str, variables: Collection[str] = "xyz") -> Expression:
     tokens = _TOKEN.findall(text.lower().translate(_TYPOGRAPHY).replace("**", "^"))
     parser = _Parser(tokens[::-1], list(variables))
     try:
-        steps = parser.binary()
+        expression = Expression(tuple(parser.binary()))
         parser.expect("")
+        if expression.depth > MAX_NESTING:
+            raise SparseControlError(_TOO_DEEP)
     except SparseControlError as error:
         shown = text if len(text) <= 80 else text[:77] + "..."
         raise SparseControlError(f"in the expression {shown!r}, {error}") from None
-    return Expression(tuple(steps))
+    return expression
+
+
+def _balanced(
+    chain: list[tuple[str, list[_Step]]], operations: dict[str, Operation]
+) -> list[_Step]:
+    """The steps of a - b + c ..., as a shallow tree: UFL recurses once for each level."""
+    if len(chain) == 1:
+        return chain[0][1]
+    middle = len(chain) - 1 if len(chain) <= 4 else len(chain) // 2
+    left, right, sign = chain[:middle], chain[middle:], chain[middle][0]
+    if sign in ("-", "/"):  # a - b + c is a - (b - c).
+        right = [(_OPPOSITE[other], steps) for other, steps in right]
+    return [*_balanced(left, operations), *_balanced(right, operations), operations[sign]]
 
 
 class _Parser:
@@ -189,24 +218,23 @@ class _Parser:
     def binary(self, level: int = 0) -> list[_Step]:
         operations = _LEVELS[level]
         operand = partial(self.binary, level + 1) if level + 1 < len(_LEVELS) else self._signed
-        steps = operand()
-        previous: list[_Step] = []
+        chain = [("", operand())]
         while self._next in operations:
-            operation, right = operations[self._take()], operand()
-            if operations is _COMPARISONS and previous:  # a < b < c is a < b and b < c
-                steps += [*previous, *right, operation, _AND]
-            else:
-                steps += [*right, operation]
-            previous = right
-            if len(steps) > 2 * MAX_LENGTH:
-                raise SparseControlError("too many chains of comparisons are nested.")
+            chain.append((self._take(), operand()))
+        if operations is not _COMPARISONS or len(chain) == 1:
+            return _balanced(chain, operations)
+        # a < b < c is a < b and b < c.
+        tests = [("and", [*a, *b, operations[sign]]) for (_, a), (sign, b) in pairwise(chain)]
+        steps = _balanced(tests, {"and": _AND})
+        if len(steps) > 2 * MAX_LENGTH:
+            raise SparseControlError("too many chains of comparisons are nested.")
         return steps
 
     def _signed(self) -> list[_Step]:
         """A power with its signs. Every nested rule comes through here, so it counts the depth."""
         self._depth += 1
         if self._depth > MAX_NESTING:
-            raise SparseControlError(f"nesting goes past the limit of {MAX_NESTING}. Simplify it.")
+            raise SparseControlError(_TOO_DEEP)
         if self._next in ("+", "-"):
             negative = self._take() == "-"
             steps = [*self._signed(), _NEGATE] if negative else self._signed()

@@ -5,11 +5,14 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.mesh import read_mesh, unit_cube, unit_square
+from sparsecontrol.linalg.collective import anywhere
 from sparsecontrol.pde.control import ControlProblem
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.time_dependent import TimeDependentProblem
@@ -71,6 +74,7 @@ class Model:
             target, setting, self.state
         )
         region = control.region.measure(setting)
+        self._check_reach(control, common["bcs"])
         residual -= ufl.inner(self.unknown, *residual.arguments()) * region
 
         def form(*terms: Any) -> Any:
@@ -98,6 +102,21 @@ class Model:
             terminal_cost=form(final),
             **common,
         )
+
+    def _check_reach(self, control: Control, bcs: list[Any]) -> None:
+        """A flux through a boundary where the state is held would silently do nothing."""
+        if not control.region.on_boundary:
+            return
+        space = self.state.function_space
+        free = np.ones(len(self.state.x.array), dtype=bool)
+        for condition in bcs:
+            free[condition.dof_indices()[0]] = False
+        nodes = control.region.nodes(self.setting, space)
+        if not anywhere(self.setting.comm, free.reshape(-1, space.dofmap.index_map_bs)[nodes]):
+            raise SparseControlError(
+                f"{control.region.key}: the state is held there, so a control has no effect. Add "
+                "[[boundary]] tables that leave it without a dirichlet condition."
+            )
 
     @property
     def iterate(self) -> dict[str, Any]:

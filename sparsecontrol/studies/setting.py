@@ -90,7 +90,7 @@ class Setting:
         function = fem.Function(space)
         values = function.x.array.reshape(len(points), space.dofmap.index_map_bs)
         counts = np.zeros(len(points))
-        pieces = []
+        pieces: list[tuple[Indices, Components]] = []
 
         def fill(time: float) -> None:
             values[:] = 0.0

@@ -2,11 +2,13 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from workbench import SMOOTH, SMOOTH_OBJECTIVE
 
-from sparsecontrol import load_result
+from sparsecontrol.io.results import load_result
 
 OFF = "control.bounds = [0, 0]\n"
 HALVES = """
@@ -54,6 +56,12 @@ def test_every_term_of_diffusion(bench):
 def test_materials_and_targets_by_region(bench):
     exact = 'target.value = { Stahl = "6*x", 4 = "2 + 2*x" }'
     assert bench.run(OFF + HALVES + exact)["tracking_error"] < 1e-12
+
+
+def test_formulas_at_the_limits_compile(bench):
+    long, deep = "+".join(["x-x"] * 800), "(" * 48 + "x" + " and y)" * 48
+    study = f'mesh.unit_square = 2\npde.source = "({long}) + {deep} - 1"\ntarget.value = 0\n'
+    assert bench.run(OFF + study)["tracking_error"] < 1e-12
 
 
 def test_tracked_region_and_scale(bench):
@@ -160,8 +168,10 @@ def test_viscoplastic_reference_values(bench, isotropic, energy):
         f'penalty = {{ type = "total_variation", weight = 0.15, isotropic = {isotropic} }}'
     )
     assert summary["objective"] == pytest.approx(energy, rel=2e-8)  # Clarabel
-    assert 0.2 < summary["rigid_fraction"] < 0.8
-    assert summary["flow_rate"] > 0
+    fields = load_result(bench.out, MPI.COMM_SELF).fields
+    velocity, rigid = fields["velocity"].x.array, fields["rigid"].x.array
+    assert summary["flow_rate"] == pytest.approx(velocity.sum() / 32**2)
+    assert 0 < summary["rigid_fraction"] == pytest.approx(rigid.mean())
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ def message(capsys):
         (BASE + "boundary = {on = 'rim', dirichlet = 0}", "[boundary] on: There is no boundary"),
         (BASE + "boundary = {on = 1, dirichlet = '1/x'}", "[boundary] dirichlet: it is inf"),
         (BASE + "boundary = {on = 1, robin.coefficient = -1}", "robin coefficient: it is -1"),
+        (BASE + "control.boundary = 'left'", "[control] boundary: the state is held there"),
         (BASE + "mesh.refine = 20", "[mesh]: refine = 20 asks for more than the limit"),
         (TARGET + "mesh.unit_square = 1_000_000", "more than the limit"),
         (TARGET + "mesh.file = 'absent.msh'", "absent.msh"),

@@ -45,6 +45,11 @@ class Equation(ABC):
         """Whether the operator is singular without a Dirichlet or a Robin condition."""
         return True
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the operator is linear in the state."""
+        return True
+
     @abstractmethod
     def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
         """The weak form of the left-hand side. ``previous`` is the state one time step before."""

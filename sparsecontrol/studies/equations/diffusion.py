@@ -39,7 +39,11 @@ class Diffusion(Equation):
 
     @property
     def needs_support(self) -> bool:
-        return self.reaction.is_zero and self.nonlinear.is_zero
+        return self.reaction.is_zero and self.is_linear
+
+    @property
+    def is_linear(self) -> bool:
+        return self.nonlinear.is_zero
 
     def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
         integrand = setting.symbolic(self.conductivity) * dot(grad(state), grad(test))

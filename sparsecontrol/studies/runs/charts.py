@@ -31,7 +31,9 @@ def draw_chart(file: Path, rows: Rows, panels: Sequence[tuple[str, str]]) -> Non
     for index, (across, up) in enumerate(panels, 1):
         axes = figure.add_subplot(1, len(panels), index)
         x, y = [row[across] for row in rows], [row[up] for row in rows]
-        axes.plot(x, y, marker="o" if len(rows) <= 60 else "", markersize=4, color="#1f5fa8")
+        # Patches split and merge along a path, so a line through their counts would zigzag.
+        style = "o" if across == "actuators" else "o-" if len(rows) <= 60 else "-"
+        axes.plot(x, y, style, markersize=4, color="#1f5fa8")
         positive = [value for value in y if value > 0]
         if positive and min(y) >= 0 and max(positive) > 20 * min(positive):
             axes.set_yscale("log", nonpositive="mask")

@@ -66,6 +66,11 @@ def _check_suits(command: str, study: Study) -> None:
         raise SparseControlError(
             '[pde] type: place takes "diffusion" or "elasticity". Use solve or path for this one.'
         )
+    if not study.equation.is_linear:
+        raise SparseControlError(
+            "[pde] nonlinear_reaction: place needs a linear equation. Linearise it about the "
+            "target with reaction and source, or use path to see where the control gathers."
+        )
     if study.target.l1:
         raise SparseControlError('[target] norm: place tracks in the norm "l2". Remove the key.')
     if not study.placement["actuators"]:

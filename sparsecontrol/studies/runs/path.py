@@ -18,6 +18,7 @@ def run_path(run: Run) -> Outcome:
     """Follow the path. The fields of the outcome are those of its last weight."""
     model, study = run.model, run.model.study
     problem = model.problem
+    measured: tuple[str, ...]
     if model.tracking:
         measured = ("tracking_error", "rms_error", "support_fraction", "actuators")
         panels = (("support_fraction", "tracking_error"), ("actuators", "tracking_error"))
@@ -50,7 +51,8 @@ def run_path(run: Run) -> Outcome:
     if result is None:  # No weight was solved for in this run, so describe the control as it is.
         if points:
             problem.penalty = with_weight(problem.penalty, points[-1]["weight"])
-        result = solve(problem, **study.solver | {"max_iterations": 0})
+        options: Row = study.solver | {"max_iterations": 0}
+        result = solve(problem, **options)
     figures = result_figures(model, result) | (rows[-1] if rows else {})
     figures |= {
         "converged": path.converged,
