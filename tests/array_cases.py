@@ -84,14 +84,17 @@ def clarabel(A, b, terms, bounds=None):
     return value + b @ b / 2, x
 
 
-def split_lbfgs(formula, size, weight, bounds=(-np.inf, np.inf)):
-    """The least formula(x) + weight |x| by L-BFGS-B on x = x⁺ − x⁻, with central differences."""
+def split_lbfgs(formula, size, weight, bounds=(-np.inf, np.inf), gradient=None):
+    """The least formula(x) + weight |x| by L-BFGS-B on x = x⁺ − x⁻, by default with differences."""
+
+    def differences(x):
+        return np.array([formula(x + h) - formula(x - h) for h in 1e-6 * np.eye(size)]) / 2e-6
 
     def objective(parts):
-        x, steps = parts[:size] - parts[size:], 1e-6 * np.eye(size)
-        gradient = np.array([formula(x + step) - formula(x - step) for step in steps]) / 2e-6
+        x = parts[:size] - parts[size:]
+        slope = (gradient or differences)(x)
         value = formula(x) + np.sum(weight * (parts[:size] + parts[size:]))
-        return value, np.concatenate([weight + gradient, weight - gradient])
+        return value, np.concatenate([weight + slope, weight - slope])
 
     box = [(0, bounds[1])] * size + [(0, -bounds[0])] * size
     options = {"ftol": 1e-15, "gtol": 1e-9, "maxcor": 40}

@@ -17,15 +17,16 @@ from sparsecontrol.linalg.collective import require, total
 from sparsecontrol.linalg.matrices import block_diagonal, from_rows, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, filled
 
-# The largest dense block that a factorisation of the Hessian may hold.
-_DENSE_LIMIT = 1500
-# The multiplications that forming AᵀDA may take, by BLAS and by sparse products.
-_DENSE_WORK, _SPARSE_WORK = 2e11, 2e9
+# Forming AᵀDA by BLAS may take as long as this many factorisations at the limit.
+_DENSE_WORK = 60
 _PROBES = 16
 
 
 class Matrix(ABC):
-    """A linear map A. Products take and return this rank's rows, with one column or several."""
+    """A linear map A. Products take and return this rank's rows, with one column or several.
+
+    A matrix is affordable if the largest dense block of its factors has at most ``limit`` rows.
+    """
 
     def __init__(self, comm: MPI.Comm, rows: int, columns: int) -> None:
         self.comm, self.rows, self.columns = comm, Layout(comm, rows), Layout(comm, columns)
@@ -38,7 +39,7 @@ class Matrix(ABC):
     def transposed_times(self, y: Array) -> Array:
         """Aᵀ y."""
 
-    def entries(self) -> Mat | None:
+    def entries(self, limit: int) -> Mat | None:
         """A square A as a sparse matrix, if factorising that is affordable."""
         return None
 
@@ -46,7 +47,7 @@ class Matrix(ABC):
         """The diagonal of a square A, if it is known."""
         return None
 
-    def gram(self, blocks: Array) -> Mat | None:
+    def gram(self, blocks: Array, limit: int) -> Mat | None:
         """AᵀDA, if factorising it is affordable. D has one k × k block for each row of A."""
         return None
 
@@ -72,15 +73,15 @@ class Dense(Matrix):
     def transposed_times(self, y: Array) -> Array:
         return self._array.T @ y
 
-    def entries(self) -> Mat | None:
-        return _full(self._array) if self.columns.size <= _DENSE_LIMIT else None
+    def entries(self, limit: int) -> Mat | None:
+        return _full(self._array) if self.columns.size <= limit else None
 
     def diagonal(self) -> Array:
         return self._array.diagonal()
 
-    def gram(self, blocks: Array) -> Mat | None:
+    def gram(self, blocks: Array, limit: int) -> Mat | None:
         (rows, columns), k = self._array.shape, blocks.shape[1]
-        if columns * k > _DENSE_LIMIT or rows * (columns * k) ** 2 > _DENSE_WORK:
+        if columns * k > limit or rows * (columns * k) ** 2 > _DENSE_WORK * limit**3:
             return None
         gram = np.empty((columns, k, columns, k))
         for i, j in zip(*np.triu_indices(k), strict=True):
@@ -141,16 +142,16 @@ class Sparse(Distributed):
         shape = (self.rows.local, self.columns.size)
         return scipy.sparse.csr_array(self.petsc.getValuesCSR()[::-1], shape=shape)
 
-    def entries(self) -> Mat | None:
-        return None if _fills_in(self.petsc) else self.petsc
+    def entries(self, limit: int) -> Mat | None:
+        return None if _fills_in(self.petsc, limit) else self.petsc
 
     def diagonal(self) -> Array:
         return self.petsc.getDiagonal().array_r.copy()
 
-    def gram(self, blocks: Array) -> Mat | None:
+    def gram(self, blocks: Array, limit: int) -> Mat | None:
         k, lengths = blocks.shape[1], np.diff(self.local_rows.indptr).astype(float)
-        small = self.columns.size * k <= _DENSE_LIMIT
-        allowed = _SPARSE_WORK if small else max(100 * total(self.comm, lengths), _DENSE_LIMIT**2)
+        small = self.columns.size * k <= limit
+        allowed = limit**3 if small else max(100 * total(self.comm, lengths), limit**2)
         if self._too_large or k**2 * total(self.comm, lengths**2) > allowed:
             return None
         outer = self.petsc
@@ -158,7 +159,7 @@ class Sparse(Distributed):
             rows = scipy.sparse.kron(self.local_rows, scipy.sparse.eye_array(k), format="csr")
             outer = from_rows(self.comm, rows, self.columns.local * k)
         gram = block_diagonal(self.comm, blocks).ptap(outer)
-        self._too_large = _fills_in(gram)
+        self._too_large = _fills_in(gram, limit)
         return None if self._too_large else gram
 
     @cached_property
@@ -228,14 +229,14 @@ def _full(array: Array) -> Mat:
     return block_diagonal(MPI.COMM_SELF, np.ascontiguousarray(array)[None])
 
 
-def _fills_in(matrix: Mat) -> bool:
-    """Whether the factors of a symmetric matrix would hold too large a dense block.
+def _fills_in(matrix: Mat, limit: int) -> bool:
+    """Whether the factors of a symmetric matrix would hold a dense block well above ``limit``.
 
     The levels of a breadth-first search separate the graph, so they are about as large as that
     block. On a grid they grow slowly, and on a random graph they soon take in most of it.
     """
     comm, front = matrix.comm.tompi4py(), matrix.createVecRight()
-    if front.size <= _DENSE_LIMIT:
+    if front.size <= limit:
         return False
     rng = np.random.default_rng(comm.rank)
     level = seen = rng.random(front.local_size) < 4 / front.size
@@ -244,6 +245,6 @@ def _fills_in(matrix: Mat) -> bool:
         reached = product(matrix, filled(front, level * rng.uniform(1, 2, len(level))))
         level = (reached.array_r != 0) & ~seen
         seen = seen | level
-        if total(comm, level) > 2 * _DENSE_LIMIT:
+        if total(comm, level) > 2 * limit:
             return True
     return False

@@ -98,7 +98,7 @@ class OwnSmooth(ArraySmooth):
             raise SparseControlError(
                 "The Hessian must have a row for each entry of x, on its rank."
             )
-        return matrix_hessian(matrix)
+        return matrix_hessian(matrix, self.dense_limit)
 
 
 def _takes_direction(function: Callable[..., Any]) -> bool:

@@ -12,6 +12,9 @@ from sparsecontrol.linalg.space import Space, Vec, lasting
 from sparsecontrol.penalties.penalty import as_list
 from sparsecontrol.solvers.problem import Composite, Iterate, Problem, split_bounds
 
+# The largest dense Hessian for a user who asks for a factorisation. It takes a few gigabytes.
+_DIRECT_LIMIT = 6000
+
 
 class ArrayProblem(Problem):
     """Minimise ``smooth`` plus ``penalty`` over a vector x.
@@ -44,6 +47,8 @@ class ArrayProblem(Problem):
             smooth = self.smooth._bind()
         else:
             smooth = OwnSmooth(as_function(self.smooth), self._x0)
+        if options.kind == "direct":
+            smooth.dense_limit = _DIRECT_LIMIT
         layout = self._layout = smooth.layout
         space = Space(lasting(layout.comm), np.ones(layout.local))
         terms = [array_term(each, space, layout) for each in as_list(self.penalty)]

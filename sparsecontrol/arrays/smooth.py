@@ -16,9 +16,15 @@ from sparsecontrol.solvers.smooth import Hessian, Smooth
 
 
 class ArraySmooth(Smooth):
-    """A function of an array with this ``layout``."""
+    """A function of an array.
+
+    Attributes:
+        layout: That of the array.
+        dense_limit: The Hessian is assembled if its factors hold no larger dense block.
+    """
 
     layout: Layout
+    dense_limit: int = 1500
 
 
 class Loss(ABC):
@@ -94,7 +100,7 @@ class Composed(ArraySmooth):
         if self._hessian is None or not self.quadratic:
             at = self._at(x)
             blocks = at.blocks()
-            sparse = self._matrix.gram(blocks)
+            sparse = self._matrix.gram(blocks, self.dense_limit)
             complete = sparse is not None and at.coupling is None
             if sparse is None:
                 weights = np.abs(np.einsum("ijj->ij", blocks))
@@ -138,19 +144,19 @@ class QuadraticForm(ArraySmooth):
 
     @cached_property
     def _hessian(self) -> Hessian:
-        return matrix_hessian(self._matrix)
+        return matrix_hessian(self._matrix, self.dense_limit)
 
     def hessian(self, x: Vec) -> Hessian:
         return self._hessian
 
 
-def matrix_hessian(matrix: Matrix) -> Hessian:
+def matrix_hessian(matrix: Matrix, limit: int) -> Hessian:
     """A symmetric matrix as a Hessian: whole if it can be factorised, else with its diagonal."""
 
     def apply(step: Vec) -> Vec:
         return filled(step, matrix.times(step.array_r[:, None]).ravel())
 
-    if (entries := matrix.entries()) is not None:
+    if (entries := matrix.entries(limit)) is not None:
         return Hessian(apply, entries, complete=True)
     diagonal = matrix.diagonal()
     return Hessian(apply, None if diagonal is None else diagonal_matrix(matrix.comm, abs(diagonal)))

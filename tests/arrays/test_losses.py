@@ -121,12 +121,13 @@ def test_a_loss_may_be_undefined_in_places(method):
 
 
 def test_the_hessian_is_assembled_only_where_its_factors_stay_sparse():
-    def complete(matrix):
+    def complete(matrix, solver="auto"):
         loss = sc.LeastSquares(matrix, np.ones(matrix.shape[0]))
-        discrete = sc.ArrayProblem(loss)._discretize(LinearOptions())
+        discrete = sc.ArrayProblem(loss)._discretize(LinearOptions(solver))
         return discrete.smooth.hessian(discrete.start).complete
 
     assert complete(sc.grid_differences((100, 100)))
     assert not complete(sp.random_array((10_000, 10_000), density=4e-4, rng=0))
     assert not complete(sp.csr_array(np.ones((3, 10_000))))
-    assert not complete(np.ones((3, 10_000)))
+    assert not complete(np.ones((3, 1600)))
+    assert complete(np.ones((3, 1600)), "direct")
