@@ -27,6 +27,7 @@ from sparsecontrol.pde.time_dependent import TimeDependentProblem
 from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
 from sparsecontrol.penalties.penalty import L1, GroupL1, TotalVariation
 from sparsecontrol.solvers.driver import solve
+from sparsecontrol.solvers.gsom import GSOM
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
 from sparsecontrol.solvers.proximal_gradient import FISTA, ISTA
 from sparsecontrol.solvers.result import Iteration, Result
@@ -40,6 +41,7 @@ from sparsecontrol.studies.placement import Layout, Placement, place_actuators
 
 __all__ = [
     "FISTA",
+    "GSOM",
     "IRLS",
     "ISTA",
     "L1",

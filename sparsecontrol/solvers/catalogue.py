@@ -2,6 +2,7 @@
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.solvers.auto import Auto
+from sparsecontrol.solvers.gsom import GSOM
 from sparsecontrol.solvers.interior_point import InteriorPoint
 from sparsecontrol.solvers.method import Method
 from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
@@ -20,6 +21,7 @@ METHODS: dict[str, type[Method]] = {
         OESOM,
         ReducedOESOM,
         InexactOESOM,
+        GSOM,
         Subgradient,
         AcceleratedSubgradient,
         ISTA,

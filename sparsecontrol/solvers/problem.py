@@ -19,7 +19,7 @@ from sparsecontrol.solvers.smooth import Smooth
 _RESOLUTION = 1e-9
 # Near the weight at which the solution vanishes, the residual at zero vanishes too. The scale
 # of residuals stops at this share of the gradient there, which rounding still resolves.
-_SCALE_FLOOR = 1e-4
+SCALE_FLOOR = 1e-4
 
 
 @dataclass(eq=False)
@@ -163,7 +163,7 @@ class Composite:
     def residual_scale(self) -> float:
         """The norm of the smallest subgradient of a separable problem at zero."""
         at_zero = self.space.norm(self.pseudo_gradient(self.origin))
-        return max(at_zero, _SCALE_FLOOR * self.gradient_scale)
+        return max(at_zero, SCALE_FLOOR * self.gradient_scale)
 
     def measure(self, point: Point, **details: float) -> Iterate:
         """A point of a separable problem with its objective and residual."""
