@@ -109,9 +109,9 @@ class Dial:
         """Give the penalty this weight."""
         self.problem.penalty = with_weight(self._given, weight)
 
-    def unit(self) -> Composite:
-        """The discrete problem with the weight 1. It starts at the unknown's present values."""
-        self.set(1.0)
+    def discrete(self, weight: float = 1.0) -> Composite:
+        """The discrete problem with this weight. It starts at the unknown's present values."""
+        self.set(weight)
         return self.problem._discretize(self._linear)
 
 
@@ -131,7 +131,7 @@ def _descent(problem: Composite) -> Array:
 
 def closed_form(dial: Dial) -> float | None:
     """The critical weight where the gradient at zero tells it, and otherwise None."""
-    problem = dial.unit()
+    problem = dial.discrete()
     comm, terms = problem.space.comm, _penalties(problem)
     if not Separable.covers(terms) or len({term.group for term in terms}) > 1:
         return None
@@ -146,7 +146,7 @@ def closed_form(dial: Dial) -> float | None:
 
 def search(dial: Dial) -> float:
     """The least weight that was found to make the solution vanish."""
-    problem = dial.unit()
+    problem = dial.discrete()
     start, convex = problem.start, problem.has_convex_penalty
     width = _CONVEX_WIDTH if convex else _CONCAVE_WIDTH
     guess = _guess(problem)
@@ -156,7 +156,7 @@ def search(dial: Dial) -> float:
             dial.problem._show(problem.clip(0.0))
         dial.set(weight)
         solve(dial.problem, **dial.options)
-        return _size(solved := dial.unit(), solved.start)
+        return _size(solved := dial.discrete(), solved.start)
 
     try:
         for stride in range(_MOST_STRIDES if guess else 0):

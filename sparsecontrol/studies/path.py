@@ -1,7 +1,7 @@
 """The solutions of a problem from the weight at which they vanish downward."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +16,7 @@ from sparsecontrol.studies.critical_weight import Dial, closed_form, search
 from sparsecontrol.studies.hooks import Hooks
 from sparsecontrol.studies.islands import count_actuators
 from sparsecontrol.studies.state_cost import tracking_error
+from sparsecontrol.studies.warm_start import predict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +117,7 @@ def regularization_path(
         raise SparseControlError("start takes the points of an earlier path.")
     points = list(start[: len(values)])
     with Dial(problem, options).turning() as dial:
-        discrete = dial.unit()
+        discrete = dial.discrete()
         hooks = Hooks(discrete.space.comm, callback, stop)
         earlier = discrete.smooth.pde_solves - sum(point.pde_solves for point in points)
         critical = _critical(dial, points, needed=weights is None)
@@ -152,31 +153,24 @@ def _follow(
 ) -> Result | None:
     """Extend ``points``, and return the result of the last one that is new."""
     problem, result = dial.problem, None
-    discrete = dial.unit()
-    known: list[tuple[float, Array]] = []
+    discrete = dial.discrete()
     for weight in weights[len(points) :]:
+        earlier = discrete.smooth.pde_solves
         if not discrete.has_convex_penalty or (critical is not None and weight >= critical):
             problem._show(discrete.clip(0.0))
-        elif len(known) == 2 and discrete.is_separable:
-            problem._show(discrete.clip(_predict(known, weight)))
+        else:
+            problem._show(predict(dial.discrete(weight)))
         dial.set(weight)
         new = solve(problem, callback=lambda _: hooks.stopped(), **dial.options)
         if not new.converged and hooks.stopped():
             problem._show(discrete.start)
             break
-        discrete, result = dial.unit(), new
-        known = [*known[-1:], (weight, discrete.start.array_r.copy())]
+        result = replace(new, pde_solves=discrete.smooth.pde_solves - earlier)
+        discrete = dial.discrete()
         points.append(_describe(problem, discrete, result, weight, critical))
         if hooks.report(points[-1], result):
             break
     return result
-
-
-def _predict(known: list[tuple[float, Array]], weight: float) -> Array:
-    """The line through the last two solutions, which the path follows between its kinks."""
-    (far, older), (near, latest) = known
-    ahead = latest + min((near - weight) / (far - near), 2.0) * (latest - older)
-    return np.where(ahead * latest > 0, ahead, 0.0)
 
 
 def _describe(

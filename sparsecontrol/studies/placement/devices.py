@@ -127,6 +127,7 @@ class PointSources(Devices):
         self._matrix.diagonalScale(R=filled(vertices.vector(), scale))
         points, measure = _coordinates(vertices), total(self._comm, self._weights)
         if vertices is not control.dofs:
+            # The bounds are known at other points than the vertices, so the tightest ones hold.
             bounds = [
                 np.tile([sign * smallest(self._comm, sign * c) for c in side.T], (len(points), 1))
                 for sign, side in zip((-1, 1), bounds, strict=True)

@@ -33,6 +33,10 @@ class Exchange:
         won = abs(fit.change)
         return _WORTHWHILE * min(abs(self._at_rest + fit.change), won) + _ROUNDING * won
 
+    def is_exact(self, fit: Fit) -> bool:
+        """Whether only rounding is left of the cost."""
+        return abs(self._at_rest + fit.change) <= _ROUNDING * abs(fit.change)
+
     def better(self, new: Fit, old: Fit) -> bool:
         """Whether ``new`` has the lower cost, by more than a tie."""
         return new.change < old.change - self.margin(old)
@@ -59,12 +63,10 @@ class Exchange:
         gains[:, list(fit.members)] = -np.inf
         return gains
 
-    def grow(self, fit: Fit, count: int, barred: NDArray[np.intp] | None = None) -> Fit:
+    def grow(self, fit: Fit, count: int) -> Fit:
         """Add the most useful device, until there are ``count`` or no site is left."""
         while len(fit.members) < count:
             gains = self._gains(fit)[-1]
-            if barred is not None:
-                gains[barred] = -np.inf
             leaders = _leaders(gains, -np.inf, self.margin(fit))
             if not leaders:
                 break
@@ -93,13 +95,31 @@ class Exchange:
         while True:
             gains = self._gains(fit)[: count if len(fit.members) >= count else None]
             for move in _leaders(gains.ravel(), self.margin(fit), self.margin(fit)):
-                device, site = divmod(move, gains.shape[1])
-                kept = fit.members[:device] + fit.members[device + 1 :]
-                if self.better(new := self._pool.fit([*kept, site], fit), fit):
+                if self.better(new := self._swap(fit, *divmod(move, gains.shape[1])), fit):
                     fit = new
                     break
             else:
                 return fit
+
+    def wander(self, fit: Fit, count: int, steps: int) -> Fit:
+        """The best fit on a walk of exchanges, uphill too, that returns to no site it has left.
+
+        Devices on a mesh can be stuck where two must step aside together.
+        """
+        best, left = fit, list[int]()
+        for _ in range(steps):
+            gains = self._gains(fit)[:-1]
+            gains[:, left] = -np.inf
+            if not (moves := _leaders(gains.ravel(), -np.inf, self.margin(fit))):
+                break
+            device, site = divmod(moves[0], gains.shape[1])
+            left.append(fit.members[device])
+            fit = self._swap(fit, device, site)
+            best = self.best([best, fit])
+        return self.descend(best, count)
+
+    def _swap(self, fit: Fit, device: int, site: int) -> Fit:
+        return self._pool.fit([*fit.members[:device], *fit.members[device + 1 :], site], fit)
 
     def shake(self, fit: Fit, count: int, random: np.random.Generator) -> Fit:
         """Leave a local minimum by a random change of several devices, and descend again."""

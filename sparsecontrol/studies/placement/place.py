@@ -132,25 +132,25 @@ class _Run:
         if len(self._layouts) == most:
             return
         search, earlier_scans = Search(self._plant, spacing), self._scans
-        for count in range(1, most + 1):
-            if self._exhausted(count):
+        for count in range(0 if self._exhausted() else len(self._layouts)):
+            search.prepare(count + 1)
+        for count in range(len(self._layouts) + 1, most + 1):
+            if self._exhausted():
                 layout = replace(self._layouts[-1], count=count)
             else:
                 search.prepare(count)
-                if count <= len(self._layouts):
-                    continue
-                fit, at_rest = search.improve(search.refit(self._sites), count)
+                fit, settled = search.improve(search.refit(self._sites), count)
                 self._scans = earlier_scans + search.scout.scans
-                layout = self._record(search.pool, fit, count, at_rest)
+                layout = self._record(search.pool, fit, count, settled)
             self._layouts.append(layout)
             if self._hooks.report(layout):
                 return
 
-    def _exhausted(self, count: int) -> bool:
+    def _exhausted(self) -> bool:
         """Whether the last two counts have found no use for another device."""
-        return count > len(self._layouts) and len(self._sites) < count - 2
+        return len(self._sites) <= len(self._layouts) - 2
 
-    def _record(self, pool: Pool, fit: Fit, count: int, at_rest: bool) -> Layout:
+    def _record(self, pool: Pool, fit: Fit, count: int, settled: bool) -> Layout:
         # The pool's matrix is one of normal equations. A step on the measured gradient wins back
         # the digits that they lose.
         size = np.abs(pool.points).max(initial=0) or 1.0
@@ -170,7 +170,7 @@ class _Run:
             positions=positions.tolist(),
             strengths=strengths.tolist(),
             tracking_error=as_error(objective),
-            converged=at_rest and residual <= _RTOL,
+            converged=settled and residual <= _RTOL,
             iterations=self._scans,
             pde_solves=self._problem._cost.pde_solves - self._uncounted,
         )

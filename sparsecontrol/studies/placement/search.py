@@ -1,7 +1,9 @@
 """The search for the best devices, one count after another."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from sparsecontrol.linalg.collective import largest
 from sparsecontrol.studies.placement.exchange import Exchange
 from sparsecontrol.studies.placement.plant import Plant
 from sparsecontrol.studies.placement.pool import Fit, Pool
@@ -9,8 +11,15 @@ from sparsecontrol.studies.placement.scout import Scout
 from sparsecontrol.studies.placement.sites import Site, distances
 from sparsecontrol.studies.placement.sparse_path import SparsePath
 
-P = dict(cover=48, per=8, shakes=40, rivals=2, patience=3, rounds=3, over=1)
-_MOST_SCANS = 200
+# Sites that cover the region: some to begin with, and more with each count.
+_COVER, _COVER_PER_DEVICE = 32, 6
+_ROUNDS, _SHAKES, _RIVALS = 3, 30, 3
+# Arrangements are alike if they differ by at most this many times the widest gap of the cover.
+# The odd figure keeps the distances of a regular mesh from tying with it.
+_ALIKE = 1.4567
+_ALTERNATIVES, _WALK_PER_DEVICE = 3, 3
+# Scans in a row that may bring sites of which none helps, and all scans for one count.
+_PATIENCE, _MOST_SCANS = 3, 2000
 
 
 class Search:
@@ -32,17 +41,19 @@ class Search:
         self._exchange = Exchange(self.pool, plant.at_rest, spacing)
         self._sparse = SparsePath(self._sites, self.scout, self.pool)
         self._gaps = np.full(len(self._sites.points), np.finfo(float).max)
-        self._covering = 0
+        self._covering = self._last_scan = 0
+        self._pitch, self._support = 0.0, list[int]()
 
     def prepare(self, count: int) -> None:
         """Extend the lasting part of the pool for the next count."""
         self.scout.rewind()
-        while self._covering < P["cover"] + P["per"] * count:
+        while self._covering < _COVER + _COVER_PER_DEVICE * count:
             if not (site := self._sites.best(self._gaps, 0.0)):
                 break
             self.scout.admit(site)
             self._gaps = np.minimum(self._gaps, distances(self._sites.points, site.point))
             self._covering += 1
+        self._pitch = largest(self._sites.comm, self._gaps[self._sites.usable])
         self._support = self._sparse.support(2 * count)
         self.scout.mark()
 
@@ -53,18 +64,23 @@ class Search:
     def improve(self, earlier: Fit, count: int) -> tuple[Fit, bool]:
         """The best fit with at most ``count`` devices, and whether the search came to rest."""
         exchange, random = self._exchange, np.random.default_rng(count)
-        self._last_scan = self.scout.scans + _MOST_SCANS * 5
+        self._last_scan = self.scout.scans + _MOST_SCANS
         starts = [
             exchange.grow(earlier, count),
             exchange.shrink(self.pool.fit(self._support), count),
         ]
         best = exchange.best(self._settle(start, count) for start in starts)
-        seen = {best.members}
-        for _ in range(P["rounds"]):
+        seen: list[Fit] = []
+        for _ in range(_ROUNDS):
+            if exchange.is_exact(best):
+                break
             before = best
+            seen.append(best)
             for rival in self._rivals(best, count, random, seen):
-                best = exchange.best([best, self._settle(rival, count)])
+                seen.append(self._settle(rival, count))
+                best = exchange.best([best, seen[-1]])
             best = exchange.best([best, self._overshoot(best, count)])
+            best = self._nudge(best, count)
             if best is before:
                 break
         return self._lean(exchange.best([earlier, best])), self.scout.scans < self._last_scan
@@ -73,31 +89,52 @@ class Search:
         """Move and exchange devices over all sites while the cost falls."""
         exchange, idle = self._exchange, 0
         fit = exchange.descend(fit, count)
-        while idle < P["patience"] and self.scout.scans < self._last_scan:
+        while idle < _PATIENCE and self.scout.scans < self._last_scan:
             if not self.scout.scan(fit, exchange.spacing, exchange.margin(fit), slice(count)):
                 break
             moved = exchange.descend(fit, count)
             fit, idle = moved, idle + 1 if moved is fit else 0
         return fit
 
-    def _rivals(self, best, count, random, seen):
-        exchange, found, current = self._exchange, {}, best
-        for _ in range(P["shakes"]):
+    def _rivals(
+        self, best: Fit, count: int, random: np.random.Generator, seen: list[Fit]
+    ) -> list[Fit]:
+        """The best other arrangements in the pool, which join those ``seen``.
+
+        They stand on coarser sites than ``best``, so a rival that is behind may yet win.
+        """
+        exchange, found, rivals = self._exchange, [], list[Fit]()
+        for _ in range(_SHAKES):
             self._plant.pause()
-            fit = exchange.shake(current, count, random)
-            if fit.members not in seen:
-                found[fit.members] = fit
-            current = exchange.best([current, fit])
-        seen.update(found)
-        rivals = []
-        while found and len(rivals) < P["rivals"]:
-            rivals.append(found.pop(exchange.best(found.values()).members))
-        return rivals
+            found.append(exchange.shake(best, count, random))
+            best = exchange.best([best, found[-1]])
+        while len(rivals) < _RIVALS:
+            found = [fit for fit in found if not any(self._alike(fit, other) for other in seen)]
+            if not found:
+                break
+            rivals.append(exchange.best(found))
+            seen.append(rivals[-1])
+        return [best, *rivals] if best not in seen else rivals
+
+    def _alike(self, fit: Fit, other: Fit) -> bool:
+        """Whether two fits differ by less than the covering sites resolve."""
+        if not (fit.members and other.members):
+            return fit.members == other.members
+        gaps = cdist(*(self.pool.points[list(each.members)] for each in (fit, other)))
+        return max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) <= _ALIKE * self._pitch
+
+    def _nudge(self, fit: Fit, count: int) -> Fit:
+        """Take in the next best sites for each device, and walk among them."""
+        exchange = self._exchange
+        for _ in range(_ALTERNATIVES):
+            self.scout.scan(fit, exchange.spacing, -np.inf, slice(-1))
+        moved = exchange.wander(fit, count, _WALK_PER_DEVICE * count)
+        return self._settle(moved, count) if exchange.better(moved, fit) else fit
 
     def _overshoot(self, fit: Fit, count: int) -> Fit:
         """Add devices beyond the count and drop the weakest, which moves several at once."""
         exchange, wide = self._exchange, fit
-        for size in range(len(fit.members), (1 + P["over"]) * count):
+        for size in range(len(fit.members), 2 * count):
             self.scout.scan(wide, exchange.spacing, exchange.margin(wide), slice(-1, None))
             wide = exchange.grow(wide, size + 1)
         narrow = exchange.descend(exchange.shrink(wide, count), count)
