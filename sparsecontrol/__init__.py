@@ -20,6 +20,8 @@ from sparsecontrol.arrays.problem import ArrayProblem
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.domain import Domain
 from sparsecontrol.io.mesh import read_mesh
+from sparsecontrol.io.pictures import plot
+from sparsecontrol.io.results import load_result
 from sparsecontrol.pde.control import ControlProblem
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.misfits import L1Misfit, PointMisfit
@@ -84,7 +86,9 @@ __all__ = [
     "dct_filters",
     "graph_differences",
     "grid_differences",
+    "load_result",
     "place_actuators",
+    "plot",
     "read_mesh",
     "regularization_path",
     "solve",
