@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from workbench import SMOOTH, SMOOTH_OBJECTIVE
 
-from sparsecontrol.io.results import load_result
+from sparsecontrol import load_result
 
 OFF = "control.bounds = [0, 0]\n"
 HALVES = """

@@ -8,7 +8,7 @@ import pytest
 from launch import run, start
 from workbench import COMM, SMOOTH, SMOOTH_OBJECTIVE
 
-from sparsecontrol.io.results import load_result
+from sparsecontrol import load_result
 from sparsecontrol.studies.runs.progress import ProgressTable
 
 ENDLESS = SMOOTH + 'solver = { method = "ista", rtol = 1e-300, max_iterations = 1e9 }'

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from sparsecontrol.studies.model import Model
 from sparsecontrol.studies.runs.charts import draw_chart
 from sparsecontrol.studies.runs.panels import picture_panels
 from sparsecontrol.studies.runs.report import Report
-from sparsecontrol.studies.runs.run import Outcome, Row
+from sparsecontrol.studies.runs.run import Outcome, Row, Sheet
 
 PICTURE = "solution.png"
 REPORT = "report.html"
@@ -99,6 +100,14 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _draw(file: Path, sheet: Sheet) -> None:
+    try:
+        with replacing(file) as scratch:
+            draw_chart(scratch, sheet.rows, sheet.panels)
+    except Exception as error:  # The results matter more than their plot.
+        warnings.warn(f"The plot {file.name} could not be drawn: {error}", stacklevel=1)
+
+
 def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> None:
     figures = dict(outcome.figures)
     report = Report(model.study.title, figures.pop("message"), figures["converged"])
@@ -109,8 +118,7 @@ def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> N
     for sheet in outcome.sheets:
         report.heading(sheet.heading)
         if sheet.panels and sheet.rows:
-            with replacing(folder / f"{sheet.name}.png") as scratch:
-                draw_chart(scratch, sheet.rows, sheet.panels)
+            _draw(folder / f"{sheet.name}.png", sheet)
             report.picture(folder / f"{sheet.name}.png", sheet.heading)
         rows = [row | {"no.": number} for number, row in enumerate(sheet.rows, 1)]
         report.table(rows, ("no.", *sheet.columns) if sheet.numbered else sheet.columns)

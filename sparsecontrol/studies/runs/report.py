@@ -18,6 +18,7 @@ img { max-width: 100% }
 div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e6e9ee }
+th { white-space: normal; overflow-wrap: normal; vertical-align: bottom }
 th[scope=row], th[scope=row] + td { text-align: left; font-weight: normal }
 pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 13px }
 .good, .bad { padding: .5rem .8rem; border-left: 4px solid #2c7a3f; background: #edf7ef }

@@ -42,7 +42,7 @@ def run_solve(run: Run) -> Outcome:
         return run.stop.made()
 
     result = solve(model.problem, callback=on_iteration, **model.study.solver)
-    if result.iterations:
+    if result.iterations or result.converged:
         run.journal.save(model.iterate, history=history)
     figures: Row = result_figures(model, result) | weights
     figures["iterations"] += offset["iteration"]
