@@ -19,6 +19,8 @@ _DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
 _NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
 # Iterative solves go nearly to rounding, since `converged` is measured through them.
 TIGHT = 1e-12
+# PETSc's own factorisations take pivots below a fixed size for zero, whatever the units.
+_ANY_UNITS = {"pc_factor_zeropivot": 1e-200, "sub_pc_factor_zeropivot": 1e-200, "ksp_atol": 1e-200}
 
 
 def suits_factorisation(size: int, dimension: int, options: LinearOptions) -> bool:
@@ -66,7 +68,7 @@ class LinearSolver:
             )
         else:
             defaults = _iterative(options.kind, self.symmetric, dimension)
-        self._options = _merged(defaults | (tuning or {}), dict(options.petsc))
+        self._options = _merged(_ANY_UNITS | defaults | (tuning or {}), dict(options.petsc))
         with configured(self.ksp, self._options, subject):
             self.ksp.setOperators(matrix)
             self.ksp.setFromOptions()
@@ -191,6 +193,8 @@ def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
             "sub_pc_factor_mat_ordering_type": "nd",
         }
     options |= {"pc_type": "gamg", "ksp_max_it": 1000, "pc_gamg_threshold": 0.02 / dimension}
+    # New values can move the stiff regions, and aggregates made for the old ones then fail.
+    options["pc_gamg_reuse_interpolation"] = False
     if not symmetric:
         options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
     return options

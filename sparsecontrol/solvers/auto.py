@@ -14,8 +14,8 @@ from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
 
 # Where f curves this many times more than its L² term does, active sets settle too slowly.
 _NEWTON_RANGE = 1e3
-# Newton's method gives way if this many iterations do not divide the residual by ten.
-_PATIENCE = 15
+# A method gives way if this many iterations do not divide the residual by ten.
+_NEWTON_PATIENCE, _PATH_PATIENCE = 15, 40
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,11 @@ class Auto(Method):
         start = replace(problem.measure(problem.first), method=newton.name)
         yield start
         best = start
-        if suits_newton(problem):
-            _, best = yield from _run(newton, problem, settings, best, impatient=True)
-        _, best = yield from _run(interior, replace(problem, start=best.x), settings, best)
+        if suits_newton(problem) or _is_unpredictable(problem):
+            _, best = yield from _run(newton, problem, settings, best, _NEWTON_PATIENCE)
+        _, best = yield from _run(
+            interior, replace(problem, start=best.x), settings, best, _PATH_PATIENCE
+        )
         return (yield from _run(newton, replace(problem, start=best.x), settings, best))[0]
 
 
@@ -50,6 +52,12 @@ def suits_newton(problem: Composite) -> bool:
     """Whether a separable problem with a Hessian is conditioned well enough for active sets."""
     local = local_curvature(problem.space, problem.smooth.hessian(problem.first.x))
     return leading_curvature(problem) <= _NEWTON_RANGE * local
+
+
+def _is_unpredictable(problem: Composite) -> bool:
+    """Whether f is a general loss, of which the Hessian at the start says little."""
+    smooth = problem.smooth
+    return not smooth.quadratic and smooth.hessian(problem.first.x).coupling is None
 
 
 def _first_choice(problem: Composite) -> Method:
@@ -63,8 +71,7 @@ def _run(
     problem: Composite,
     settings: Settings,
     start: Iterate | None = None,
-    *,
-    impatient: bool = False,
+    patience: int = 0,
 ) -> Generator[Iterate, None, tuple[str, Iterate]]:
     """Yield the iterates of ``method`` under its name, and return why it ended and the best one.
 
@@ -74,8 +81,8 @@ def _run(
     best = replace(next(iterates), method=method.name)
     if start is None:
         yield best
-    residuals = deque([best.residual], maxlen=_PATIENCE + 1)
-    while not (impatient and len(residuals) > _PATIENCE and residuals[-1] > 0.1 * residuals[0]):
+    residuals = deque([best.residual], maxlen=patience + 1)
+    while not (0 < patience < len(residuals) and residuals[-1] > 0.1 * residuals[0]):
         try:
             iterate = replace(next(iterates), method=method.name)
         except StopIteration as stall:

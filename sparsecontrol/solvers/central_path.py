@@ -37,7 +37,7 @@ class CentralPath:
         self._movable = movable if anywhere(self._comm, ~movable) else None
         self._shift = 0.0
         terms = [term for term in problem.terms if anywhere(self._comm, term.weights)]
-        gradient, probe = self._probe(terms)
+        probe = self._probe(terms)
         reach = largest(self._comm, np.abs(probe.array_r))
         margin = np.minimum(reach, (problem.upper - problem.lower) / 2)
         inside = np.clip(problem.start.array_r, problem.lower + margin, problem.upper - margin)
@@ -56,8 +56,8 @@ class CentralPath:
         self._milestones: list[tuple[float, list[Array]]] = []
         self._settle()
 
-    def _probe(self, terms: list[Term]) -> tuple[Vec, Vec]:
-        """A subgradient at zero, and a step from there that has about the size of the solution."""
+    def _probe(self, terms: list[Term]) -> Vec:
+        """Set the scales, and return a step from zero that has about the size of the solution."""
         problem, space = self._problem, self._problem.space
         origin = problem.origin
         gradient, images = origin.gradient.copy(), [term.image(origin.x) for term in terms]
@@ -91,7 +91,7 @@ class CentralPath:
         limited = origin.x - problem.clip((origin.x - probe).array_r)
         probe = limited if limited.dot(gradient) > 0 else probe
         self.energy = abs(probe.dot(gradient)) or 1.0
-        return gradient, probe
+        return probe
 
     def _penalty_barrier(self, term: Term, probe: Vec, reach: float) -> Barrier:
         x = self.point.x
@@ -174,6 +174,8 @@ class CentralPath:
             length = min(1.0, _FRACTION * longest)
             found = self._search(step, length, target) if guarded else self._move(step, length)
             if found is not None:
+                if found[1] < length / 2:  # The Hessian promised too much, so trust it less.
+                    self._shift = max(8 * self._shift, 1e-2 * self.typical)
                 self.point, length = found
                 for barrier in self.barriers:
                     barrier.advance(length)

@@ -21,7 +21,12 @@ def is_mass_like(matrix: Mat) -> bool:
 
 def sparse_inverse(matrix: Mat, dimension: int) -> Action:
     """Symmetric Gauss-Seidel for a mass matrix, else a factorisation or a multigrid cycle."""
-    if is_mass_like(matrix):
+    mass_like, scale = is_mass_like(matrix), matrix.getDiagonal()
+    # PETSc takes pivots below a fixed size for zero, so it gets a unit diagonal.
+    scale.array[:] **= -0.5
+    matrix = matrix.copy()
+    matrix.diagonalScale(scale, scale)
+    if mass_like:
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         pc.setType("sor")
@@ -34,7 +39,8 @@ def sparse_inverse(matrix: Mat, dimension: int) -> Action:
 
     def apply(r: Vec) -> Vec:
         z = r.duplicate()
-        pc.apply(r, z)
+        pc.apply(r * scale, z)
+        z *= scale
         return z
 
     return apply
