@@ -28,9 +28,10 @@ def compare(name, loss, penalty, most):
     for result in results.values():
         excess = np.array([each.objective / best - 1 for each in result.history])
         axes.semilogy(excess[excess > 0], label=result.method)
-        rows.append([result.method, result.iterations, result.residual, f"{result.objective:.10g}"])
+        krylov, objective = result.history[-1].details["krylov"], f"{result.objective:.10g}"
+        rows.append([result.method, result.iterations, krylov, result.residual, objective])
     axes.legend()
-    table(name, ["method", "iterations", "residual", "objective"], rows)
+    table(name, ["method", "iterations", "Krylov steps", "residual", "objective"], rows)
     save(figure, name)
     return results
 

@@ -2,10 +2,12 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from array_cases import LOSSES, clarabel, data, split_lbfgs
-from cases import BOUNDED, OPTIMA, WAVY, poisson
+from cases import BOUNDED, OPTIMA, WAVY, poisson, square
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -132,7 +134,6 @@ def test_a_linear_loss_ends_on_the_bounds(method):
     assert list(sc.solve(sc.ArrayProblem(loss, sc.L1(1.0), (-4, 3)), method()).x) == [-4, 3, 0]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["accelerated-subgradient", "fista"])
 def test_the_reference_control_problems(method):
     for case, most in (WAVY, 550), (BOUNDED, 220):
@@ -141,10 +142,19 @@ def test_the_reference_control_problems(method):
         assert result.objective == pytest.approx(OPTIMA[case][32], rel=1e-8)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["subgradient", "ista"])
 def test_plain_steps_on_a_control_problem_do_not_depend_on_the_mesh(method):
     case = ("smooth", 1e-3, 1e-3, 3)
     coarse, fine = (sc.solve(poisson(n, *case), method) for n in (16, 32))
     assert fine.converged and fine.iterations < 1.2 * coarse.iterations
     assert fine.objective == pytest.approx(sc.solve(poisson(32, *case)).objective, rel=1e-9)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", METHODS)
+def test_a_control_problem_on_several_ranks(method):
+    case = ("smooth", 3e-3, 1e-3, 1)
+    result = sc.solve(poisson(8, *case), method(), rtol=1e-6)
+    alone = sc.solve(poisson(square(8, MPI.COMM_SELF), *case), method(), rtol=1e-6)
+    assert result.converged and result.iterations == alone.iterations
+    assert result.objective == pytest.approx(alone.objective, rel=1e-12)
