@@ -31,6 +31,7 @@ class Relaxed:
     Attributes:
         small: Where |C x| < γ and the term has weight.
         dual: The derivative of the relaxation by C x, without the weights.
+        steepness: ψ′(m).
         reweighting: 1/φ(m) = ψ′(m)/m, where m = max(|C x|, γ).
     """
 
@@ -38,10 +39,10 @@ class Relaxed:
         self.term, self.huber, self.image = term, huber, image
         self.prior, self.size = prior_of(term), magnitudes(image)
         self._m = np.maximum(self.size, huber)
-        self._first, self._second = self.prior.derivatives(self._m)
+        self.steepness, self._second = self.prior.derivatives(self._m)
         self._active = self.size >= huber
         self.small: Mask = ~self._active & (term.weights > 0)
-        self.reweighting = self._first / self._m
+        self.reweighting = self.steepness / self._m
         self.dual = self.reweighting[:, None] * image
         self._axis = image / self._m[:, None] * self._active[:, None]
 
@@ -70,8 +71,8 @@ class Relaxed:
 
     def regularization(self, dual: Array) -> Array:
         """The diagonal of R in (3.4), with ``dual`` projected as in §3.2, without the weights."""
-        along = np.einsum("ij,ij->i", shortened(dual, self._first), self._axis)
-        share = np.divide(along, self._first, out=np.zeros_like(along), where=self._first > 0)
+        along = np.einsum("ij,ij->i", shortened(dual, self.steepness), self._axis)
+        share = np.divide(along, self.steepness, out=np.zeros_like(along), where=self.steepness > 0)
         return share * (self.reweighting - self._second)
 
     def along(self, moved: Array) -> Array:

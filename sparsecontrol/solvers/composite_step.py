@@ -52,7 +52,7 @@ class CompositeStep:
     def plain(self) -> Outcome:
         """Lines 4 to 6 as printed: one solve, and backtracking."""
         sub = self._sub
-        springs = self.enrichment * (self.enrichment * np.abs(sub.image) <= 1)  # (10)
+        springs = np.where(self.enrichment * np.abs(sub.image) <= 1, self.enrichment, 0.0)  # (10)
         direction = self.model.solve(sub.smallest, springs, 0.0, self._free, 0 * self._x)  # (11)
         return self._backtrack(lambda s: self._project(self._x + s * direction, self._held))
 
@@ -77,16 +77,18 @@ class CompositeStep:
         new = self._try(self._project(self._x + direction, zero), _WORTHWHILE * promise)
         return (new, 1.0) if new else None
 
-    def settled(self, closed: Callable[[float], float], enough: float) -> Outcome:
+    def settled(self, final_gap: Callable[[float], float], enough: float) -> Outcome:
         """The search toward the minimum of the model. The arguments are those of `Settling`."""
         self.was_settled = True
         exact = self.problem.smooth.quadratic and not self.model.shift
-        settling = Settling(self.model, closed, enough, 0.0 if exact else _INEXACTNESS)
+        settling = Settling(self.model, final_gap, enough, 0.0 if exact else _INEXACTNESS)
         self.multipliers, landing = settling.forces.signs, settling.landing
         zero = (np.abs(self.multipliers) < 1) & (self._rows.weights > 0)
         x = self._sub.projection.project(landing, zero, self._sub.separable.smooth_at(landing))
-        # A wrong row among the zeros can make the projection undo the step.
+        # Where rows fade into zero, the projection can undo the step or upset the multipliers.
         rough = self._try(landing)
+        if rough and settling.closed and self._space.norm(self.model.bend(x - landing)) > enough:
+            return rough, 1.0
         if new := self._try(x, self._change if rough else 0.0) or rough:
             return new, 1.0
         return self._backtrack(lambda length: self._x + length * (landing - self._x))
@@ -99,7 +101,7 @@ class CompositeStep:
 
     def _direction(self, zero: Mask, free: Mask, edge: Array) -> Array:
         """The solution of (11) that pulls rows to ``zero``, and fixed entries to ``edge``."""
-        sub, rows, springs = self._sub, self._rows, self.enrichment * zero
+        sub, rows, springs = self._sub, self._rows, np.where(zero, self.enrichment, 0.0)
         slope = sub.smallest + rows.pull(springs * sub.image)
         direction = self.model.solve(slope, springs, 0.0, free, np.where(free, 0, edge - self._x))
         self.multipliers = sub.signs + springs * (sub.image + rows.apply(direction))

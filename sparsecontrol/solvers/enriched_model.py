@@ -14,10 +14,11 @@ _FORCING = 1e-4
 
 @dataclass
 class Effort:
-    """How many enriched systems a run has solved, and in how many seconds on this rank."""
+    """A run's enriched systems: their number, this rank's time, and the last one's iterations."""
 
     solves: int = 0
     seconds: float = 0.0
+    latest: int = 0
 
 
 class Indefinite(Exception):
@@ -50,7 +51,7 @@ class EnrichedModel:
         ``springs`` is γD of (10), and ``diagonal`` its like for the entries themselves.
         """
         sub, space = self.subgradient, self.subgradient.space
-        began = time.perf_counter()
+        began, earlier = time.perf_counter(), self.system.iterations
         curvatures = sub.rows.curvatures(sub.rows.weights * springs)
         self.system.update(self.hessian, (self.shift + diagonal) * space.weights, curvatures, free)
         rhs = space.vector(-space.weights * slope)
@@ -60,6 +61,7 @@ class EnrichedModel:
         forcing = _FORCING * sub.norm / max(space.dual_norm(rhs), sub.norm)
         step = self.system.solve(rhs, max(forcing, 1e-12)).array_r
         self.effort.solves += 1
+        self.effort.latest = self.system.iterations - earlier
         self.effort.seconds += time.perf_counter() - began
         if self.system.indefinite:
             raise Indefinite

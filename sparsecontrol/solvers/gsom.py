@@ -5,13 +5,14 @@ optimization problems". Equation numbers are the paper's, and docs/gsom.md gives
 each safeguard.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
-from sparsecontrol.errors import SparseControlError
+from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import largest, total
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask
@@ -38,6 +39,7 @@ _STIFFNESS, _STIFFEST = 1e4, 1e10
 # γ grows while the enriched rows absorb more than this share of a step's energy.
 _LEAK = 1e-3
 _MOST_SHIFTS = 30
+_MOST_FUTILE = 2
 # MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
 _ROUGH, _THOROUGH = 2e-2, 1e-6
 # The "≈ 0" of (19), as a share of the largest entry of the subgradient.
@@ -139,11 +141,13 @@ class _Run:
         if point is not problem.origin:
             sub = self._smallest(point, guess)
         details: dict[str, float] = {}
+        futile = 0
         while True:
             yield self._report(point, sub, guess, details)
             step, outcome = self._advance(point, sub)  # lines 4 to 6
             guess = np.clip(step.multipliers, -1, 1)
-            if outcome is None:
+            futile = futile + 1 if self._is_futile(step, outcome) else 0
+            if outcome is None or futile > _MOST_FUTILE:
                 # The point may be optimal, and only its ξ too rough to show it.
                 sub.offer(guess)
                 sub.solve(self._rtol * self._scale, _THOROUGH)
@@ -186,12 +190,21 @@ class _Run:
     def _search(self, step: CompositeStep) -> CompositeStep.Outcome:
         if not (self._method.safeguards and self._enrichment):
             return step.plain()
-        if outcome := step.pinned():
-            return outcome
+        # An iterative solver that fails on stiff rows gets another chance with soft ones.
+        with suppress(SolveError):
+            if outcome := step.pinned():
+                return outcome
         objective, target = self._problem.objective(step.point), 0.1 * self._rtol
         return step.settled(
             lambda fall: target * self._depth(objective - fall), target * self._scale
         )
+
+    def _is_futile(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> bool:
+        """Whether a step took all the work of settling for a gain that rounding nearly hides."""
+        if outcome is None or not step.was_settled:
+            return False
+        before, after = (self._problem.objective(point) for point in (step.point, outcome[0]))
+        return before - after <= 1e-12 * self._depth(after)
 
     def _stiffen(self) -> None:
         if self._method.enrichment is None:

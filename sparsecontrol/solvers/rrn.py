@@ -11,7 +11,8 @@ from typing import ClassVar
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import anywhere
-from sparsecontrol.penalties.huber import prior_of
+from sparsecontrol.penalties.huber import Relaxed, prior_of
+from sparsecontrol.penalties.unrelaxed import Kinked, Rounded, Unrelaxed
 from sparsecontrol.solvers.curvature import Curvatures, check_hessian_choice, typical_curvature
 from sparsecontrol.solvers.exact_zeros import ExactZeros
 from sparsecontrol.solvers.huber_start import image_scales, single_entry, warm_huber
@@ -29,6 +30,8 @@ from sparsecontrol.solvers.relaxation import Relaxation
 
 # The share of its first value below which rounding decides what is under the Huber parameter.
 _SMALLEST_HUBER = 1e-14
+# The share below which rows are left under it, and a gap stands in for exact zeros.
+_FADED = 1e-8
 _NOTICEABLE = 1e-9
 _SETTLED = 0.3  # η
 
@@ -95,10 +98,12 @@ class _Smoothing:
         problem = self._problem
         cold = problem.start.equal(problem.clip(0.0))
         here = self._begin(problem.first, cold)
-        if not cold and not all(self._goals):
-            start = ExactZeros(here, self._scales, strict=True).measure(here.point)
-            if start.residual <= self._rtol:
-                yield start
+        if (
+            not cold
+            and not all(self._goals)
+            and (start := self._as_it_is(here)).residual <= self._rtol
+        ):
+            yield start
         last = yield from self._descend(here)
         if cold and last and (rival := self._rival(last)):
             last = yield from self._descend(rival)
@@ -145,11 +150,9 @@ class _Smoothing:
             while new is None:
                 if here.hubers == self._goals or share < _SMALLEST_HUBER:
                     return None
-                if earlier and self._is_ripe(here, earlier):
-                    finish = ExactZeros(here, self._scales)
-                    if last := finish.solve(self._newton.system, self._curvatures, self._rtol):
-                        yield from last[:-1]
-                        return last[-1]
+                if earlier and (last := self._finish(here, earlier, share)):
+                    yield from last[:-1]
+                    return last[-1]
                 earlier, here = here, self._sharpened(here)
                 share *= self._method.reduction
                 if here.hubers == self._goals and here.iterate().residual <= self._rtol:
@@ -164,9 +167,30 @@ class _Smoothing:
         enough = max(_SETTLED * share**0.5 * force, least)
         return here.hubers != self._goals and here.error <= enough
 
-    def _is_ripe(self, here: Relaxation, earlier: Relaxation) -> bool:
-        """Whether only exact zeros remain to be found, and they stayed put over the last stage."""
+    def _finish(self, here: Relaxation, earlier: Relaxation, share: float) -> list[Iterate]:
+        """The steps to exact zeros, if only those remain to be found and they have stayed put."""
         if any(0 < goal < huber for goal, huber in zip(self._goals, here.hubers, strict=True)):
-            return False
-        moved = [(a.small != b.small).any() for a, b in zip(here.terms, earlier.terms, strict=True)]
-        return not anywhere(self._problem.space.comm, moved)
+            return []
+        parts: list[Unrelaxed] = []
+        moved = False
+        for now, before, scale in zip(here.terms, earlier.terms, self._scales, strict=True):
+            # The rows of an operator can fade into zero with no last one above it.
+            if now.prior.huber or (now.term.operator is not None and share <= _FADED):
+                parts.append(Rounded(now))
+            else:
+                parts.append(Kinked(now, scale, now.small))
+                moved |= bool((now.small != before.small).any())
+        if anywhere(self._problem.space.comm, moved):
+            return []
+        system = self._newton.system
+        return ExactZeros(self._problem, parts).solve(here, system, self._curvatures, self._rtol)
+
+    def _as_it_is(self, here: Relaxation) -> Iterate:
+        """The point with the residual of the user's problem."""
+        parts: list[Unrelaxed] = [
+            Rounded(Relaxed(each.term, goal, each.image))
+            if goal
+            else Kinked(each, scale, each.small & (each.size == 0))
+            for each, goal, scale in zip(here.terms, self._goals, self._scales, strict=True)
+        ]
+        return ExactZeros(self._problem, parts).measure(here.point)

@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import total
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.solvers.enriched_model import EnrichedModel
+from sparsecontrol.solvers.enriched_model import EnrichedModel, Indefinite
 
 # The springs of each stage, as multiples of the curvature of f.
-_STIFFNESSES = np.minimum(0.1 * 3.0 ** np.arange(30), 1e10)
+_SOFTEST, _GROWTH, _STIFFEST = 0.1, 3.0, 1e10
+# They stop growing once a solve takes this many Krylov iterations.
+_LABORIOUS = 500
+_MOST_STAGES = 30
+# Above this, a failure with a quadratic model shows the limit of the linear solver.
+_FRAGILE = 1e4
 _DAMPING = 1e-3
 _INEXACTNESS = 1e-2
 _MOST_REPEATS, _MOST_POLISHES = 100, 20
@@ -33,28 +39,38 @@ class Settling:
 
     Args:
         model: What is minimised.
-        closed: Tells from the model's fall how small a duality gap will end the whole run.
+        final_gap: Tells from the model's fall how small a duality gap will end the whole run.
         enough: The norm of the slope that will do so.
         share: A gap below this share of the fall is enough for one step.
 
     Attributes:
         forces: The last multipliers.
+        closed: Whether the gap has become small enough to end the run.
         landing: x + d, with the entries that are held on a kink exactly there.
     """
 
     def __init__(
-        self, model: EnrichedModel, closed: Callable[[float], float], enough: float, share: float
+        self, model: EnrichedModel, final_gap: Callable[[float], float], enough: float, share: float
     ) -> None:
         self._model, self._sub = model, model.subgradient
-        self._closed, self._enough, sub = closed, enough, self._sub
+        self._final_gap, self._enough, sub = final_gap, enough, self._sub
+        self.closed = False
         self.forces = _Forces(sub.signs, sub.smallest - sub.slope - sub.rows.pull(sub.signs))
         self._step, self._bent, self._image = 0 * sub.x, 0 * sub.x, sub.image
-        for stiffness in _STIFFNESSES:
+        stiffness = _SOFTEST
+        for _ in range(_MOST_STAGES):
             self._gamma, self._spring = stiffness * model.unit, stiffness * model.curvature
             # A proximal term keeps the matrix definite where f is flat.
             self._damping, self._centre = _DAMPING * model.curvature / stiffness, self._step
-            if self._stage(share):
+            try:
+                if self._stage(share):
+                    break
+            except (Indefinite, SolveError):
+                if share or stiffness < _FRAGILE:
+                    raise
                 break
+            if model.effort.latest < _LABORIOUS:
+                stiffness = min(_GROWTH * stiffness, _STIFFEST)
 
     def _stage(self, share: float) -> bool:
         """Minimise for one γ, update the multipliers, and tell whether that is the end."""
@@ -72,13 +88,14 @@ class Settling:
             now, self.landing = self._forces(self._step, self._image)
             drift = self._damping * space.norm(self._step - self._centre) ** 2
             gap, fall = self._gap(now) + drift, space.dot(self._step, self._bent) / 2
-            if gap <= self._closed(fall):
+            self.closed = gap <= self._final_gap(fall)
+            if self.closed:
                 done = repeats > _MOST_POLISHES or space.norm(self._slope(now)) <= self._enough
             else:  # Rockafellar's rule: little is left to gain beside the multipliers' change.
                 change = self._distance(now, self.forces) + drift
                 done = max(untaken, self._distance(now, likely)) <= _INEXACTNESS * change
         self.forces = now
-        return not done or gap <= max(share * fall, self._closed(fall))
+        return not done or self.closed or gap <= share * fall
 
     def _forces(self, step: Array, image: Array) -> tuple[_Forces, Array]:
         """The forces after ``step``, and the nearest point that the pressure allows."""
