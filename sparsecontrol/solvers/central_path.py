@@ -90,6 +90,11 @@ class CentralPath:
         # It goes uphill, so its mirror image is what the bounds limit.
         limited = origin.x - problem.clip((origin.x - probe).array_r)
         probe = limited if limited.dot(gradient) > 0 else probe
+        for _ in range(0 if problem.smooth.quadratic else _MOST_TRIES):
+            trial, promised = problem.try_evaluate(origin.x - probe), origin.gradient.dot(probe)
+            if promised <= 0 or (trial and trial.value <= origin.value - 0.1 * promised):
+                break
+            probe = probe / 4
         self.energy = abs(probe.dot(gradient)) or 1.0
         return probe
 

@@ -65,7 +65,7 @@ class NewtonSystem:
             return
         if hessian.complete:
             self._set_up_assembled()
-        elif self._may_couple() and (self._coupled or self._needs_coupling()):
+        elif self._may_couple() and (self._coupled or self._has_derivatives()):
             self._set_up_coupled()
         else:
             self._set_up_reduced()
@@ -138,8 +138,8 @@ class NewtonSystem:
         chosen = {"pc_type", "ksp_max_it"} & set(self._options.petsc)
         return self._hessian.coupling is not None and not chosen
 
-    def _needs_coupling(self) -> bool:
-        """Whether the sparse part is known to be no match for the whole."""
+    def _has_derivatives(self) -> bool:
+        """Whether the matrix has operators or stiffness, which no pointwise inverse can match."""
         sparse = self._hessian.sparse
         with_operator = any(c.term.operator is not None for c in self._curvatures)
         return with_operator or (sparse is not None and not is_mass_like(sparse))
@@ -157,14 +157,15 @@ class NewtonSystem:
     def _set_up_reduced(self) -> None:
         hessian, subspace = self._hessian, self._subspace
         usable = [c for c in self._curvatures if not c.term.on_state]
-        long = [c for c in usable if _is_long(c)][:1]
-        short = [c for c in usable if c not in long]
+        groups = [c for c in usable if c.term.operator is None and c.axis is not None][:1]
+        apart = [c for c in groups if c.term.group > _LONGEST_BLOCK or not self._has_derivatives()]
+        short = [c for c in usable if c not in apart]
         whole = self._sparse_part(short, self._unresolved)
         if anywhere(self._space.comm, (diagonal := whole.getDiagonal().array_r) <= 0):
             whole = self._sparse_part(short, self._safe_shift(diagonal))
         sparse = subspace.submatrix(whole)
-        if long:
-            inverse = group_inverse(subspace, whole.getDiagonal(), long[0])
+        if apart:
+            inverse = group_inverse(subspace, whole.getDiagonal(), apart[0])
         else:
             inverse = sparse_inverse(sparse, hessian.dimension)
         if hessian.learnt is not None:
@@ -193,8 +194,3 @@ class NewtonSystem:
             missing = hessian.learnt.learn(step.array_r, rest.array_r)
         if length := self._space.dot(step.array_r, step.array_r):
             self._unresolved = max(missing / length, 0.0)
-
-
-def _is_long(curvature: Curvature) -> bool:
-    term = curvature.term
-    return term.operator is None and term.group > _LONGEST_BLOCK and curvature.axis is not None

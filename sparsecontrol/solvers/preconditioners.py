@@ -47,7 +47,7 @@ def sparse_inverse(matrix: Mat, dimension: int) -> Action:
 
 
 def group_inverse(subspace: Subspace, diagonal: Vec, curvature: Curvature) -> Action:
-    """The inverse of a diagonal plus the curvature of long groups, by Sherman and Morrison."""
+    """The inverse of a diagonal plus the curvature of groups, by Sherman and Morrison."""
     assert curvature.axis is not None and curvature.along is not None
     shape = curvature.axis.shape
     scale = np.broadcast_to(curvature.term.scale, subspace.free.shape).reshape(shape)
