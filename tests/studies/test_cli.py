@@ -1,9 +1,10 @@
 import json
+import re
 from html.parser import HTMLParser
 
 import pytest
 from launch import ROOT, run
-from workbench import COMM, SMOOTH
+from workbench import COMM, SMOOTH, two_materials
 
 from sparsecontrol.cli import main
 
@@ -77,10 +78,86 @@ def test_solver_options_reach_petsc(bench, capsys):
     options = 'state_ksp_max_it = 1, state_pc_type = "jacobi"'
     study = SMOOTH + f'solver = {{ linear_solver = "pcg", petsc_options = {{ {options} }} }}'
     assert bench.status(study) == 2
-    assert "DIVERGED_MAX_IT" in capsys.readouterr().err.replace("DIVERGED_ITS", "DIVERGED_MAX_IT")
+    assert re.search("DIVERGED_(ITS|MAX_IT)", capsys.readouterr().err)
 
 
 def test_bad_input_under_mpirun_is_one_message(tmp_path):
     done = run("-m", "sparsecontrol", "solve", ROOT / "meshes/plate.msh", ranks=2, cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert "plate.msh: line 1" in done.stderr
+
+
+MESH = 'mesh.file = "halves.msh"\n'
+TARGET = "target.value = 1\n"
+BASE = MESH + TARGET
+
+
+def message(capsys):
+    """The one line that rank 0 printed. Other ranks print nothing."""
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", int(COMM.rank == 0))
+    return COMM.bcast(err)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("study", "said"),
+    [
+        (BASE + "pde.conductivity = -1", "[pde] conductivity: it is -1. Make it finite and above"),
+        (BASE + "pde.conductivity = '0.99 - x*y'", "[pde] conductivity: it is -"),
+        (BASE + "pde.source = 'sqrt(x + y - 0.1)'", "[pde] source: it is NaN at (0.0"),
+        (BASE + "pde.conductivity.stahl = 1", "no value for cells of 'Kühl körper'"),
+        (BASE + "pde.source = {3 = 1, 4 = 1, 5 = 2}", "'3' and '5' overlap"),
+        (BASE + "pde.source.stal = 1", "[pde] source: There is no region 'stal'"),
+        (BASE + "pde.velocity = [1, 0, 0]", "[pde] velocity: it has 3 component(s)"),
+        (BASE + "control.region = 'unused'", "[control] region: The region 'unused' is empty"),
+        (BASE + "control.region = 'left'", "Write boundary ="),
+        (BASE + "boundary = {on = 'rim', dirichlet = 0}", "[boundary] on: There is no boundary"),
+        (BASE + "boundary = {on = 1, dirichlet = '1/x'}", "[boundary] dirichlet: it is inf"),
+        (BASE + "boundary = {on = 1, robin.coefficient = -1}", "robin coefficient: it is -1"),
+        (BASE + "control.boundary = 'left'", "[control] boundary: the state is held there"),
+        (BASE + "mesh.refine = 20", "[mesh]: refine = 20 asks for more than the limit"),
+        (TARGET + "mesh.unit_square = 1_000_000", "more than the limit"),
+        (TARGET + "mesh.file = 'absent.msh'", "absent.msh"),
+        (TARGET + "mesh.file = 'cut.msh'", "cut.msh"),
+        (MESH + "target.value = 'log(x)'", "[target] value: it is -inf at (0, "),
+        (MESH + "target.field = 'T'", "[target] field: the mesh stores no field 'T'. It has: 'me"),
+        (
+            MESH + "target.file = 'far.csv'",
+            "far.csv: The measurement point (250, 0.5) lies outside",
+        ),
+        (MESH + "target.file = 'absent.csv'", "[target] file: Cannot read"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_mistake_in_a_study(bench, capsys, study, said):
+    bench.write("cut.msh", two_materials()[:900])
+    bench.write("far.csv", "x,y,value\n0.5,0.5,1\n250,0.5,1\n")
+    assert bench.status(study) == 2
+    text = message(capsys)
+    assert said in text
+    assert str(bench.study) in text
+    assert not list(bench.out.glob("*"))
+
+
+@pytest.mark.parallel
+def test_an_output_folder_that_cannot_be_written(bench, capsys):
+    bench.write("out", "a file is in the way")
+    assert bench.status(SMOOTH) == 2
+    assert f"Cannot write {bench.out}" in message(capsys)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("command", "flags", "said"),
+    [
+        ("solve", ["--res"], "unrecognized arguments: --res"),
+        ("slove", [], "'solve'"),
+        ("place", [], "--actuators"),
+        ("place", ["--actuators", "0"], "--actuators"),
+        ("place", ["--actuators", "2", "--radius", "nan"], "--radius"),
+    ],
+)
+def test_mistake_on_the_command_line(bench, capsys, command, flags, said):
+    assert bench.status(SMOOTH, *flags, command=command) == 2
+    assert said in message(capsys)
