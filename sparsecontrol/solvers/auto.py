@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from sparsecontrol.solvers.curvature import leading_curvature, local_curvature
+from sparsecontrol.solvers.gsom import GSOM
 from sparsecontrol.solvers.interior_point import InteriorPoint
 from sparsecontrol.solvers.method import Iterates, Method, Settings
 from sparsecontrol.solvers.problem import Composite, Iterate
@@ -63,7 +64,12 @@ def _is_unpredictable(problem: Composite) -> bool:
 def _first_choice(problem: Composite) -> Method:
     if not problem.has_convex_penalty:
         return RRN()
-    return SemismoothNewton() if problem.is_separable else InteriorPoint()
+    if problem.is_separable:
+        return SemismoothNewton()
+    if problem.smooth.has_hessian:
+        return InteriorPoint()
+    # These two can do with a BFGS matrix.
+    return RRN() if GSOM()._obstacle(problem) else GSOM()
 
 
 def _run(

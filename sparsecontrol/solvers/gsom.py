@@ -40,6 +40,8 @@ _STIFFNESS, _STIFFEST = 1e4, 1e10
 _LEAK = 1e-3
 _MOST_SHIFTS = 30
 _MOST_FUTILE = 2
+# A solve that is cut short still gives a direction to search.
+_MOST_KRYLOV_STEPS = 2000
 # MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
 _ROUGH, _THOROUGH = 2e-2, 1e-6
 # The "≈ 0" of (19), as a share of the largest entry of the subgradient.
@@ -104,6 +106,8 @@ class GSOM(Method):
             chosen["pc_asm_overlap"] = self.overlap
         if chosen and options.kind != "schwarz":
             raise SparseControlError('blocks and overlap need linear_solver="schwarz".')
+        if options.kind in ("pcg", "gmres", "schwarz"):
+            chosen["ksp_max_it"] = _MOST_KRYLOV_STEPS
         return LinearOptions(options.kind, chosen | dict(options.petsc))
 
 
