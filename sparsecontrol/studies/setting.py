@@ -84,7 +84,7 @@ class Setting:
         A node between two regions takes the mean of their values. Only the nodes ``needed``
         must have a finite value; others are zero where they have none.
         """
-        points = space.tabulate_dof_coordinates()
+        points = self._coordinates(space)
         needed = np.arange(len(points), dtype=np.int32) if needed is None else needed
         moving = "t" in coefficient.variables
         function = fem.Function(space)
@@ -141,6 +141,15 @@ class Setting:
             return form
         metadata = {"quadrature_degree": self._quadrature_degree}
         return ufl.Form([part.reconstruct(metadata=metadata) for part in form.integrals()])
+
+    def _coordinates(self, space: Any) -> NDArray[np.float64]:
+        """Where the nodes lie. Rounding must not put one at x = -1e-17, where sqrt(x) is NaN."""
+        geometry, points = self.mesh.geometry, space.tabulate_dof_coordinates()
+        corners = self.mesh.ufl_cell().num_vertices
+        points[space.dofmap.list[:, :corners]] = geometry.x[geometry.dofmaps[0][:, :corners]]
+        if geometry.cmaps[0].degree == 1 and len(points):
+            return np.clip(points, geometry.x.min(axis=0), geometry.x.max(axis=0))
+        return points
 
     def _parts(
         self, coefficient: Coefficient, dim: int, on: Names | None, whole: bool

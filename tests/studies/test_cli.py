@@ -1,4 +1,5 @@
 import json
+import math
 import re
 from html.parser import HTMLParser
 
@@ -35,6 +36,18 @@ def test_from_init_to_a_report_with_placed_heaters(tmp_path):
     assert [link[:27] for link in page.links] == ["data:image/png;base64,iVBOR"] * 2
     assert (folder / "study.toml").read_text() in page.text
     assert "dolfinx" in page.text
+
+
+def test_forces_are_placed_within_their_limits(bench):
+    study = (ROOT / "demos/bracket.toml").read_text().replace("../", f"{ROOT.as_posix()}/")
+    summary = bench.run(study.replace("2e5", "5e4"), "--actuators=1", command="place")
+    (device,) = [
+        {key: float(cell) for key, cell in row.items()} for row in bench.table("actuators")
+    ]
+    assert device["strength_y"] == 5e4  # The rail sags, so the force lifts all it can.
+    assert device["strength"] == pytest.approx(math.hypot(device["strength_x"], 5e4))
+    assert device["y"] == pytest.approx((device["x"] - 0.04) * 0.11 / 0.36)  # the underside
+    assert summary["tracking_errors"] == [pytest.approx(summary["tracking_error"])]
 
 
 def test_init_overwrites_nothing(tmp_path, capsys):

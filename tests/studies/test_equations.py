@@ -54,7 +54,7 @@ def test_every_term_of_diffusion(bench):
 
 @pytest.mark.parallel
 def test_materials_and_targets_by_region(bench):
-    exact = 'target.value = { Stahl = "6*x", 4 = "2 + 2*x" }'
+    exact = 'target.value = { Stahl = "6*sqrt(x)^2", 4 = "2 + 2*x" }'
     assert bench.run(OFF + HALVES + exact)["tracking_error"] < 1e-12
 
 

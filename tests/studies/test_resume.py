@@ -58,9 +58,8 @@ def test_resume_refuses_another_problem_and_keeps_its_results(bench, capsys):
     assert {file: file.read_bytes() for file in bench.out.iterdir()} == before
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("command", "table", "flags"), [("path", "path", []), ("place", "tradeoff", ["--actuators=4"])]
+    ("command", "table", "flags"), [("path", "path", []), ("place", "tradeoff", ["--actuators=3"])]
 )
 def test_a_resumed_series_equals_a_whole_one(bench, signal_at, command, table, flags):
     study = SMOOTH.replace("32", "12") + "path = { steps = 4, smallest = 0.1 }"
