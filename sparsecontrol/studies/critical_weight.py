@@ -12,13 +12,14 @@ from dolfinx import fem
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import anywhere, largest, total
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.linalg.space import Array, Vec
+from sparsecontrol.linalg.space import Array
 from sparsecontrol.penalties.penalty import L1, Penalty, as_list
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.penalties.term import Term, magnitudes
 from sparsecontrol.solvers.curvature import typical_curvature
 from sparsecontrol.solvers.driver import solve
 from sparsecontrol.solvers.problem import Composite, Problem
+from sparsecontrol.studies.islands import huber_of
 
 # The search ends with a bracket this narrow. A local minimum is worth fewer digits.
 _CONVEX_WIDTH, _CONCAVE_WIDTH = 1e-3, 5e-2
@@ -141,7 +142,8 @@ def closed_form(dial: Dial) -> float | None:
         return None
     pulls = magnitudes((scale * _descent(problem)).reshape(-1, group))
     dial.problem._show(problem.start)
-    return largest(comm, pulls / cuts)
+    # An L¹ misfit goes to the interior-point method, which finds zeros only off the very threshold.
+    return largest(comm, pulls / cuts) * (1.0 if problem.is_separable else 1 + _CONVEX_WIDTH)
 
 
 def search(dial: Dial) -> float:
@@ -150,13 +152,15 @@ def search(dial: Dial) -> float:
     start, convex = problem.start, problem.has_convex_penalty
     width = _CONVEX_WIDTH if convex else _CONCAVE_WIDTH
     guess = _guess(problem)
+    # Near the critical weight an error in the objective hides a far larger one in the solution.
+    options: dict[str, Any] = ({"rtol": 1e-10} if convex else {}) | dial.options
 
     def size(weight: float) -> float:
         if not convex:
             dial.problem._show(problem.clip(0.0))
         dial.set(weight)
-        solve(dial.problem, **dial.options)
-        return _size(solved := dial.discrete(), solved.start)
+        solve(dial.problem, **options)
+        return _size(dial.discrete())
 
     try:
         for stride in range(_MOST_STRIDES if guess else 0):
@@ -177,17 +181,17 @@ def search(dial: Dial) -> float:
                 above = weight
             else:
                 below.append((weight, left))
-        return above
+        return float(above)
     finally:
         dial.problem._show(start)
 
 
-def _size(problem: Composite, x: Vec) -> float:
-    """Σ w |C x| over the penalties, leaving out what a Huber relaxation counts as zero."""
+def _size(problem: Composite) -> float:
+    """Σ w |C x| at the start, over the penalties. Below a Huber parameter counts as zero."""
     size = 0.0
     for term in _penalties(problem):
-        sizes = magnitudes(term.image(x))
-        size += term.weights @ (sizes * (sizes > (getattr(term.penalty, "huber", None) or 0)))
+        sizes = magnitudes(term.image(problem.start))
+        size += float(term.weights @ (sizes * (sizes > huber_of(term))))
     return total(problem.space.comm, size)
 
 

@@ -7,7 +7,13 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsecontrol.linalg.collective import total
 from sparsecontrol.linalg.space import Mask
+from sparsecontrol.penalties.term import Term
 from sparsecontrol.solvers.problem import Composite, Problem
+
+
+def huber_of(term: Term) -> float:
+    """The size up to which a term counts a value as zero: its fixed Huber parameter, or 0."""
+    return getattr(term.penalty, "huber", None) or 0.0
 
 
 def count_actuators(problem: Problem, solved: Composite) -> int:
@@ -16,7 +22,7 @@ def count_actuators(problem: Problem, solved: Composite) -> int:
     A steady scalar control's positive and negative patches count apart, even where they touch.
     """
     plain = [term for term in solved.terms if term.operator is None]
-    zero = max((getattr(term.penalty, "huber", None) or 0.0 for term in plain), default=0.0)
+    zero = max(map(huber_of, plain), default=0.0)
     x = np.where(np.abs(solved.start.array_r) > zero, solved.start.array_r, 0.0)
     unknown = getattr(problem, "_unknown", None)
     if unknown is None:

@@ -121,7 +121,7 @@ def regularization_path(
         hooks = Hooks(discrete.space.comm, callback, stop)
         earlier = discrete.smooth.pde_solves - sum(point.pde_solves for point in points)
         critical = _critical(dial, points, needed=weights is None)
-        if weights is None:
+        if weights is None and critical:
             values = values * critical
         if not np.allclose([point.weight for point in points], values[: len(points)], 1e-9, 0):
             raise SparseControlError("start comes from a path with other weights.")

@@ -40,11 +40,9 @@ def tracking_error(problem: Problem, discrete: Composite, result: Result) -> flo
     ``discrete`` must start at the solution.
     """
     if isinstance(problem, ControlProblem):
-        shown = problem.state.x.array.copy()
-        cost = StateCost(problem).value()
-        misfits = [term.value(discrete.start) for term in discrete.terms if term.on_state]
-        problem.state.x.array[:] = shown
-        return as_error(cost) or float(sum(misfits))
+        if not problem._cost.derivatives.by_state.empty or problem._cost.measurements:
+            return as_error(StateCost(problem).value())
+        return float(sum(term.value(discrete.start) for term in discrete.terms if term.on_state))
     if isinstance(problem, TimeDependentProblem):
         cost = problem._cost.state_cost(np.array([state.x.array for state in result.states]))
         problem._show(discrete.start)

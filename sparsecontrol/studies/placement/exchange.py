@@ -138,7 +138,7 @@ class Exchange:
 
 def _leaders(scores: Array, floor: float, tie: float) -> list[int]:
     """The few highest scores above ``floor``. Of those within ``tie``, the earliest comes first."""
-    scores, leaders = scores.copy(), []
+    scores, leaders = scores.copy(), list[int]()
     while len(leaders) < _TRIALS and (top := scores.max(initial=floor)) > floor:
         leaders.append(int(np.argmax(scores >= top - max(0.1 * tie, 1e-9 * abs(top)))))
         scores[leaders[-1]] = -np.inf

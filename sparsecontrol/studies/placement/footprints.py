@@ -18,7 +18,7 @@ _CHUNK = 2048
 
 
 def footprints(
-    comm: MPI.Comm, points: Array, weights: Array, radius: float, dimension: int
+    comm: MPI.Intracomm, points: Array, weights: Array, radius: float, dimension: int
 ) -> tuple[NDArray[np.intp], scipy.sparse.csr_array]:
     """Which of this rank's nodes are centres, and the weights of the nodes around each.
 

@@ -1,5 +1,7 @@
 """The scan of all sites for those that are worth taking into the pool."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from sparsecontrol.linalg.space import Array, Mask
@@ -52,43 +54,54 @@ class Scout:
         self._rank, self._absorbed = self._mark[1], set(self._mark[2])
         self._own = self._mark[3].copy()
 
-    def admit(self, site: Site) -> int:
-        """Take a site into the pool unless it is there, and return its number."""
-        if (number := self._pool.find(site)) is not None:
-            return number
-        columns = self._columns(site)
-        rows = self._devices.gather([*self._pool.sites, site], columns)
-        slope = self._devices.gather([site], self._plant.slope)
-        self._pool.add(site, slope, rows.reshape(-1, self._pool.components))
-        self._absorb(len(self._pool.sites) - 1, columns)
-        return len(self._pool.sites) - 1
+    def admit(self, sites: Sequence[Site]) -> list[int]:
+        """Take sites into the pool unless they are there, and return their numbers."""
+        pool, numbers, fresh = self._pool, [], dict[int, Array]()
+        for site in sites:
+            if (number := pool.find(site)) is None:
+                number, columns = len(pool.sites), self._columns(site)
+                rows = self._devices.gather([*pool.sites, site], columns)
+                slope = self._devices.gather([site], self._plant.slope)
+                pool.add(site, slope, rows.reshape(-1, pool.components))
+                fresh[number] = columns
+            numbers.append(number)
+        self._absorb(fresh)
+        return numbers
 
     def _columns(self, site: Site) -> Array:
         units = np.eye(self._pool.components)
         return np.stack([self._plant.curvature([site], unit[None]) for unit in units], axis=2)
 
-    def _at(self, members: tuple[int, ...]) -> Array:
-        """The columns of U for the variables of these sites, as rows, on every rank."""
-        sites = [self._pool.sites[member] for member in members]
-        rows = self._devices.gather(sites, self._factor[: self._rank].transpose(2, 1, 0))
-        return rows.reshape(len(sites) * self._pool.components, self._rank)
+    def _at(self, members: Iterable[int], rows: slice) -> Array:
+        """These rows of U at the variables of some sites, transposed, on every rank."""
+        sites, part = [self._pool.sites[member] for member in members], self._factor[rows]
+        entries = self._devices.gather(sites, part.transpose(2, 1, 0))
+        return entries.reshape(len(sites) * self._pool.components, len(part))
 
-    def _times(self, rows: Array) -> Array:
-        shape = self._factor.shape[1:]
-        flat = self._factor[: self._rank].reshape(self._rank, shape[0] * shape[1])
-        return (rows @ flat).reshape(len(rows), *shape)
+    def _product(self, members: Iterable[int], rows: slice) -> Array:
+        """What these rows of U give of the columns of H for some sites."""
+        entries, part = self._at(members, rows), self._factor[rows]
+        flat = part.reshape(len(part), self._plant.slope.size)
+        return (entries @ flat).reshape(len(entries), *part.shape[1:])
 
-    def _absorb(self, member: int, columns: Array) -> None:
-        if self._rank + self._pool.components > len(self._factor):
+    def _absorb(self, columns: dict[int, Array]) -> None:
+        """Extend U by the columns of these sites, as far as it has room."""
+        pool, c, old = self._pool, self._pool.components, self._rank
+        members = list(columns)[: (len(self._factor) - old) // c]
+        if not members:
             return
-        for a, variable in enumerate(self._pool.variables([member])):
-            known, energy = self._at((member,))[a], self._pool.gram[variable, variable]
-            if (news := energy - known @ known) > _NEW * energy + self._pool.floor:
-                row = (columns[:, :, a].T - self._times(known[None])[0]) / np.sqrt(news)
+        # One pass over the old rows serves all the sites. It takes longer than a PDE solve.
+        explained = self._product(members, slice(old))
+        for k, variable in enumerate(pool.variables(members)):
+            member, a = members[k // c], k % c
+            known, energy = self._at([member], slice(self._rank))[a], pool.gram[variable, variable]
+            if (news := energy - known @ known) > _NEW * energy + pool.floor:
+                recent = self._product([member], slice(old, self._rank))[a]
+                row = (columns[member][:, :, a].T - explained[k] - recent) / np.sqrt(news)
                 self._factor[self._rank] = row
                 self._own += row[:, None] * row
                 self._rank += 1
-        self._absorbed.add(member)
+        self._absorbed.update(members)
 
     def _know(self, members: tuple[int, ...]) -> None:
         """Have U absorb these sites, at the cost of the latest others if it is full."""
@@ -97,8 +110,8 @@ class Scout:
             self._forget()
             if (lack := self._rank + 3 * needed - len(self._factor)) > 0:
                 self._factor = np.pad(self._factor, ((0, lack), (0, 0), (0, 0)))
-        for member in sorted(set(members) - self._absorbed):
-            self._absorb(member, self._columns(self._pool.sites[member]))
+        missing = sorted(set(members) - self._absorbed)
+        self._absorb({member: self._columns(self._pool.sites[member]) for member in missing})
 
     def outside(self) -> Mask:
         """Which of this rank's sites are not in the pool."""
@@ -111,15 +124,15 @@ class Scout:
         sites = [self._pool.sites[member] for member in fit.members]
         return self._plant.slope + self._plant.curvature(sites, fit.strengths)
 
-    def scan(self, fit: Fit, spacing: float, margin: float, moves: slice) -> int:
-        """Admit the most promising site for each of these ``moves``, and tell how many came.
+    def scan(self, fit: Fit, spacing: float, margin: float, moves: slice) -> bool:
+        """Admit the most promising site for each of these ``moves``, and tell whether any came.
 
         The moves are those of a `Forecast`. A site must promise more than ``margin``.
         """
         self.scans += 1
         self._know(fit.members)
         sites, forecast = self._sites, Forecast(self._pool, fit)
-        gradient, cross = self.gradient(fit).T, self._times(self._at(fit.members))
+        gradient, cross = self.gradient(fit).T, self._product(fit.members, slice(self._rank))
         gains = np.empty((len(fit.members) + 1, len(sites.points)))
         for begin in range(0, len(sites.points), _CHUNK):
             part = slice(begin, begin + _CHUNK)
@@ -127,8 +140,5 @@ class Scout:
             candidates = Candidates(sites.points[part], *(array[..., part] for array in arrays))
             gains[:, part] = forecast.gains(candidates, spacing)
         gains[:, ~self.outside()] = -np.inf
-        known = len(self._pool.sites)
-        for scores in gains[moves]:
-            if site := sites.best(scores, margin):
-                self.admit(site)
-        return len(self._pool.sites) - known
+        found = [site for scores in gains[moves] if (site := sites.best(scores, margin))]
+        return bool(self.admit(found))

@@ -20,6 +20,10 @@ _ALIKE = 1.4567
 _ALTERNATIVES, _WALK_PER_DEVICE = 3, 3
 # Scans in a row that may bring sites of which none helps, and all scans for one count.
 _PATIENCE, _MOST_SCANS = 3, 2000
+# What further scans may win, as a multiple of what the last one did.
+_HOPE = 4
+# A round must win this many times the least gain that counts, for another to follow.
+_NOTABLE = 1000
 
 
 class Search:
@@ -47,29 +51,31 @@ class Search:
     def prepare(self, count: int) -> None:
         """Extend the lasting part of the pool for the next count."""
         self.scout.rewind()
+        cover = []
         while self._covering < _COVER + _COVER_PER_DEVICE * count:
             if not (site := self._sites.best(self._gaps, 0.0)):
                 break
-            self.scout.admit(site)
+            cover.append(site)
             self._gaps = np.minimum(self._gaps, distances(self._sites.points, site.point))
             self._covering += 1
+        self.scout.admit(cover)
         self._pitch = largest(self._sites.comm, self._gaps[self._sites.usable])
         self._support = self._sparse.support(2 * count)
         self.scout.mark()
 
     def refit(self, sites: list[Site]) -> Fit:
         """The best strengths at these sites."""
-        return self.pool.fit([self.scout.admit(site) for site in sites])
+        return self.pool.fit(self.scout.admit(sites))
 
     def improve(self, earlier: Fit, count: int) -> tuple[Fit, bool]:
         """The best fit with at most ``count`` devices, and whether the search came to rest."""
         exchange, random = self._exchange, np.random.default_rng(count)
         self._last_scan = self.scout.scans + _MOST_SCANS
-        starts = [
-            exchange.grow(earlier, count),
-            exchange.shrink(self.pool.fit(self._support), count),
-        ]
-        best = exchange.best(self._settle(start, count) for start in starts)
+        starts = exchange.grow(earlier, count), exchange.shrink(self.pool.fit(self._support), count)
+        grown, sparse = (exchange.descend(start, count) for start in starts)
+        ahead, behind = (sparse, grown) if exchange.better(sparse, grown) else (grown, sparse)
+        best = self._settle(ahead, count)
+        best = exchange.best([best, self._settle(behind, count, best)])
         seen: list[Fit] = []
         for _ in range(_ROUNDS):
             if exchange.is_exact(best):
@@ -77,22 +83,28 @@ class Search:
             before = best
             seen.append(best)
             for rival in self._rivals(best, count, random, seen):
-                seen.append(self._settle(rival, count))
+                seen.append(self._settle(rival, count, best))
                 best = exchange.best([best, seen[-1]])
             best = exchange.best([best, self._overshoot(best, count)])
             best = self._nudge(best, count)
-            if best is before:
+            if best.change >= before.change - _NOTABLE * exchange.margin(before):
                 break
         return self._lean(exchange.best([earlier, best])), self.scout.scans < self._last_scan
 
-    def _settle(self, fit: Fit, count: int) -> Fit:
-        """Move and exchange devices over all sites while the cost falls."""
+    def _settle(self, fit: Fit, count: int, leader: Fit | None = None) -> Fit:
+        """Move and exchange devices over all sites while the cost falls.
+
+        The steps shrink quickly, so it gives up when they are too small to catch a ``leader``.
+        """
         exchange, idle = self._exchange, 0
         fit = exchange.descend(fit, count)
         while idle < _PATIENCE and self.scout.scans < self._last_scan:
             if not self.scout.scan(fit, exchange.spacing, exchange.margin(fit), slice(count)):
                 break
             moved = exchange.descend(fit, count)
+            hope = _HOPE * (fit.change - moved.change) + exchange.margin(moved)
+            if leader and moved.change - leader.change > hope:
+                return moved
             fit, idle = moved, idle + 1 if moved is fit else 0
         return fit
 

@@ -41,7 +41,7 @@ class SparsePath:
             while site := self._sites.best(
                 self._pull * self._scout.outside(), _SLACK * self._weight
             ):
-                self._scout.admit(site)
+                self._scout.admit([site])
                 self._solve_in_pool()
         return list(self._fit.members)
 
@@ -51,7 +51,7 @@ class SparsePath:
         x = np.zeros(len(pool.slope))
         x[pool.variables(self._fit.members)] = self._fit.strengths.ravel()
         parts = minimise(
-            np.kron([[1, -1], [-1, 1]], pool.gram),
+            np.block([[pool.gram, -pool.gram], [-pool.gram, pool.gram]]),
             np.append(pool.slope, -pool.slope) + self._weight,
             np.zeros(2 * len(x)),
             np.maximum(np.append(pool.upper, -pool.lower), 0),
