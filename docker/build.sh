@@ -31,7 +31,7 @@ check)
     python -c "import gmsh"
     sparsecontrol init
     status=0
-    mpirun -n 2 sparsecontrol solve plate.toml -o out >log 2>&1 || status=$?
+    mpirun -n 2 sparsecontrol solve study.toml -o out >log 2>&1 || status=$?
     cat log
     [ $status -eq 0 ]
     # A run goes on without OpenGL, but the image is meant to have it.
