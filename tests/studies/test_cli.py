@@ -50,6 +50,17 @@ def test_forces_are_placed_within_their_limits(bench):
     assert summary["tracking_errors"] == [pytest.approx(summary["tracking_error"])]
 
 
+def test_the_tutorial(bench):
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
+    bench.write("hotplate.geo", blocks["geo"])
+    script = "import gmsh; gmsh.initialize(['gmsh', '-2', 'hotplate.geo'], run=True)"
+    done = run("-c", script, cwd=bench.folder)
+    if "OSError" in done.stderr:
+        pytest.skip("Gmsh lacks its system libraries")
+    summary = bench.run(blocks["toml"], "--actuators=3", command="place")
+    assert summary["rms_error"] == pytest.approx(5.3, abs=0.3)
+
+
 def test_init_overwrites_nothing(tmp_path, capsys):
     (tmp_path / "plate.msh").write_text("mine")
     assert main(["init", str(tmp_path)]) == 2

@@ -26,7 +26,7 @@ def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict
     panels["state" + when] = model.state
     if isinstance(tracking, FieldTracking):
         title, shown, value = "target" + when, tracking.function, study.target.value
-        if value and not value.variables:  # A flat target shows nothing.
+        if value and value.variables <= {"t"}:  # A flat target shows nothing.
             title, shown = "state − target" + when, tracking.difference()
         panels[title] = shown
         if study.target.region.names:
