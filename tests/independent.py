@@ -6,10 +6,13 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 
 
 def matrix(form):
-    return sp.csc_array(fem.assemble_matrix(fem.form(form)).to_scipy())
+    assembled = assemble_matrix(fem.form(form))
+    assembled.assemble()
+    return sp.csc_array(sp.csr_array(assembled.getValuesCSR()[::-1], shape=assembled.size))
 
 
 def vector(form):

@@ -58,8 +58,10 @@ class LinearSolver:
         size = matrix.getSize()[0]
         positive = not anywhere(matrix.comm.tompi4py(), matrix.getDiagonal().array_r <= 0)
         definite = self.symmetric and positive
+        if not size:
+            defaults = {"ksp_type": "preonly", "pc_type": "none"}
         # Multigrid needs a positive diagonal, which saddle point systems such as Stokes lack.
-        if suits_factorisation(size, dimension, options) or (
+        elif suits_factorisation(size, dimension, options) or (
             options.kind == "auto" and not positive
         ):
             native = many_solves and definite and matrix.comm.size == 1
@@ -177,7 +179,8 @@ def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
     use_cg = symmetric and kind != "gmres"
     options: dict[str, Any] = {"ksp_type": "cg" if use_cg else "gmres", "ksp_max_it": 10_000}
     if not use_cg:
-        options["ksp_gmres_restart"] = 100
+        # Rounding in a badly conditioned Newton system would pass for a breakdown at a restart.
+        options |= {"ksp_gmres_restart": 100, "ksp_gmres_breakdown_tolerance": 1e10}
     if kind in ("pcg", "gmres"):
         return options | {
             "pc_type": "bjacobi",

@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms import expand_derivatives
 
 from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.linalg.matrices import from_rows
 from sparsecontrol.linalg.space import Array, Mat, Vec
 from sparsecontrol.pde.compilation import compile_form
 from sparsecontrol.pde.dofs import Dofs
@@ -130,14 +132,37 @@ class Matrix(Assembled[Mat]):
         if self.empty:
             width = len(self._columns.numbers())
             return self._columns.matrix(scipy.sparse.csr_array((len(self._rows.indices), width)))
-        rows, index_map = assemble_rows(self._compiled)
-        if len(self._rows.indices) < rows.shape[0]:
-            rows = rows[self._rows.indices]
+        spaces = self._rows.space, self._columns.space
+        same_blocks = len({space.dofmap.index_map_bs for space in spaces}) == 1
+        rows = self._natively() if same_blocks else self._through_petsc()
         self._check(rows.data)
         if not self.varying:
             rows.eliminate_zeros()
-        matrix = self._columns.matrix(rows, index_map)
+        matrix = from_rows(self._comm, rows, len(self._columns.indices))
         if not self.varying or self._value is None:
             return matrix
         matrix.copy(self._value, PETSc.Mat.Structure.SAME)
         return self._value
+
+    def _natively(self) -> scipy.sparse.csr_array:
+        """By DOLFINx's own matrices, which are twice as fast but need square blocks."""
+        rows, index_map = assemble_rows(self._compiled)
+        if len(self._rows.indices) < rows.shape[0]:
+            rows = rows[self._rows.indices]
+        return self._columns.renumbered(rows, index_map)
+
+    def _through_petsc(self) -> scipy.sparse.csr_array:
+        whole = assemble_matrix(self._compiled)
+        whole.assemble()
+        ranges = whole.getOwnershipRange(), whole.getOwnershipRangeColumn()
+        kept = [
+            PETSc.IS().createGeneral((first + dofs.indices).astype(PETSc.IntType), comm=whole.comm)
+            for (first, _), dofs in zip(ranges, (self._rows, self._columns), strict=True)
+        ]
+        part = whole.createSubMatrix(*kept)
+        indptr, indices, data = part.getValuesCSR()
+        for made in (part, *kept, whole):  # They are on the mesh's communicator: see `lasting`.
+            made.destroy()
+        return scipy.sparse.csr_array(
+            (data, indices, indptr), (len(indptr) - 1, self._columns.size)
+        )

@@ -71,14 +71,19 @@ class Dofs:
         numbers.scatter_forward()
         return numbers.array
 
-    def matrix(self, rows: scipy.sparse.csr_array, index_map: Any = None) -> Mat:
+    def renumbered(
+        self, rows: scipy.sparse.csr_array, index_map: Any = None
+    ) -> scipy.sparse.csr_array:
         """The kept columns of this rank's ``rows``, which act on a function's array."""
         columns = self.numbers(index_map)[rows.indices]
         kept = columns >= 0
         indptr = np.append(0, np.cumsum(kept))[rows.indptr]
         shape = (rows.shape[0], self.size)
-        compact = scipy.sparse.csr_array((rows.data[kept], columns[kept], indptr), shape=shape)
-        return from_rows(self.comm, compact, len(self.indices))
+        return scipy.sparse.csr_array((rows.data[kept], columns[kept], indptr), shape=shape)
+
+    def matrix(self, rows: scipy.sparse.csr_array) -> Mat:
+        """The `renumbered` rows as a distributed matrix."""
+        return from_rows(self.comm, self.renumbered(rows), len(self.indices))
 
     def remainder(self, rows: scipy.sparse.csr_array, function: fem.Function) -> Array:
         """What the other entries of ``function`` contribute to the product with ``rows``."""

@@ -1,5 +1,6 @@
 """The state equation F(y, u) = 0: its solution, and solves with its Jacobian."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.errors import SolveError, SparseControlError
+from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
 from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
@@ -51,8 +52,8 @@ class StateEquation:
         self.state, self._bcs = state, bcs
         self.dofs = Dofs(state.function_space, ~constrained(state.function_space, bcs))
         if not self.dofs.size:
-            raise SparseControlError(
-                "The boundary conditions fix the whole state. Refine the mesh."
+            warnings.warn(
+                "The boundary conditions fix the whole state. Refine the mesh.", stacklevel=3
             )
         jacobian = differentiate(residual, state)
         self.linear_in_state = not depends(jacobian, state)

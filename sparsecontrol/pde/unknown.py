@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.linalg.collective import anywhere, largest, total
 from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.pde import operators
 from sparsecontrol.pde.assembly import fingerprint
@@ -102,12 +102,19 @@ class Unknown:
         values[space.dofmap.list] = local.x.array[local.function_space.dofmap.list]
         return np.repeat(values, block)[:count]
 
+    def _cleaned(self, given: Any, subject: str) -> Array:
+        """The `values`, without the rounding that interpolation leaves where it means zero."""
+        values = self.values(given, subject)
+        sizes = np.abs(values)
+        scale = largest(self.dofs.comm, sizes[sizes < 1e15])  # Larger values stand for infinity.
+        return np.where(sizes < 1e-15 * scale, 0.0, values)
+
     def bounds(self, bounds: Any) -> tuple[Array, Array]:
         """The lower and upper bounds of x."""
         lower, upper = split_bounds(bounds)
         return (
-            self.values(lower, "The lower bound")[self.dofs.indices],
-            self.values(upper, "The upper bound")[self.dofs.indices],
+            self._cleaned(lower, "The lower bound")[self.dofs.indices],
+            self._cleaned(upper, "The upper bound")[self.dofs.indices],
         )
 
     def composite(self, smooth: Smooth, penalty: Any, bounds: Any, more: list[Term]) -> Composite:
@@ -130,7 +137,7 @@ class Unknown:
                 "GroupL1 needs all components at a point to be free, or all to be fixed."
             )
         measure = self.space.weights[::group]
-        weight = self.values(penalty.weight, "The weight")[self.dofs.indices][::group]
+        weight = self._cleaned(penalty.weight, "The weight")[self.dofs.indices][::group]
         return Term(penalty, self.space, weight * measure, measure, group)
 
     def _group(self, penalty: Penalty) -> int:

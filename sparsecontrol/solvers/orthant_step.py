@@ -55,7 +55,7 @@ class OrthantStep:
         space = self.problem.space
         direction, shift = self._direction(self.free), 0.0
         for _ in range(_MOST_HALVINGS):
-            if space.dot(direction, self._pseudo_gradient) < 0:
+            if not self.system.indefinite and space.dot(direction, self._pseudo_gradient) < 0:
                 break
             image = self.hessian.apply(space.vector(self._pseudo_gradient))
             size = space.dual_norm(image) / space.norm(self._pseudo_gradient) or 1.0
