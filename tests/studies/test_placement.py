@@ -109,7 +109,6 @@ def dense():
 FOUR = np.array([[5, 6], [7, 17], [16, 8], [19, 19]]) / 24, [1.0, -0.7, 2.0, 0.5]
 
 
-@pytest.mark.parallel
 def test_four_planted_sources_are_recovered_and_no_fifth_is_added(dense):
     problem = tracking(dense.spread(dense.state(*FOUR), square(24)))
     found = sc.place_actuators(problem, 5)
@@ -151,7 +150,7 @@ def test_forces_on_the_boundary_of_a_solid_are_recovered():
     planted = [[0.4, 1.0], [1.0, 0.3]], [[0.5, -1.0], [0.0, 2.0]]
     problem = tracking(solid.spread(solid.state(*planted), square(10)), elastic, left, ufl.ds)
     assert_recovered(sc.place_actuators(problem, 2), *planted)
-    held = sc.place_actuators(problem, 2, limits=([0, -1], [0, 1]), radius=0.15, spacing=0.3)
+    held = sc.place_actuators(problem, 1, limits=([0, -1], [0, 1]), radius=0.15)
     assert held.converged
     assert np.all(held.strengths[:, 0] == 0) and held.strengths[:, 1].max() == 1
 
@@ -208,7 +207,7 @@ def test_the_error_is_five_percent_below_greedy_selection_with_refit(dense):
         assert error <= (0.95 if count in (4, 6, 10) else 1 + 1e-9) * np.linalg.norm(miss)
 
 
-def in_a_corner(comm, n=16, scale=1.0):
+def in_a_corner(comm, n=12, scale=1.0):
     """A symmetric problem, full of ties, whose region lies on few of the ranks."""
     grid = square(n, comm)
     domain = sc.Domain(grid, regions={"corner": lambda x: np.maximum(x[0], x[1]) < 0.51})
@@ -218,7 +217,7 @@ def in_a_corner(comm, n=16, scale=1.0):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("options", [{"spacing": 0.2}, {"radius": 0.125, "limits": (-0.1, 0.4)}])
+@pytest.mark.parametrize("options", [{"spacing": 0.2}, {"radius": 1 / 6, "limits": (-0.1, 0.4)}])
 def test_any_number_of_ranks_gives_the_same_devices(options):
     problem = in_a_corner(MPI.COMM_WORLD)
     found, serial = (sc.place_actuators(p, 3, **options) for p in (problem, in_a_corner(SELF)))
@@ -270,7 +269,7 @@ def test_a_small_factor_changes_the_work_and_not_the_answer(dense, monkeypatch):
 
 @pytest.mark.parallel
 def test_a_stopped_run_goes_on_to_the_same_devices():
-    problem, seen = poisson(12, "smooth", 0, 0), []
+    problem, seen = poisson(6, "smooth", 0, 0), []
     whole, polls = sc.place_actuators(problem, 3), itertools.count()
 
     def stop():

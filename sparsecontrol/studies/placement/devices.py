@@ -144,8 +144,9 @@ class PointSources(Devices):
         values = np.zeros((len(self._nodes), self.components))
         for site, strength in zip(sites, strengths, strict=True):
             gaps = distances(self._nodes, site.point)
-            node = first(self._comm, self._nodes, gaps <= (1 + TIE) * smallest(self._comm, gaps))
-            if node is not None:
+            nearest = gaps <= (1 + TIE) * smallest(self._comm, gaps)
+            rank, node, _ = first(self._comm, self._nodes, nearest)
+            if rank == self._comm.rank:
                 values[node] += strength / self._weights[node]
         return values.ravel()
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import largest, smallest
+from sparsecontrol.linalg.collective import largest
 from sparsecontrol.linalg.space import Array, Mask
 
 # Scores this close are tied. It is far above the rounding that differs between partitions.
@@ -50,28 +50,28 @@ class Sites:
         top = largest(self.comm, scores, floor)
         if top <= floor:
             return None
-        index = first(self.comm, self.points, scores >= top - TIE * abs(top))
-        mine = None
-        if index is not None:
-            rows = (self.points[index], self.lower[index], self.upper[index])
-            mine = Site(self.comm.rank, index, *rows)
-        return next(site for site in self.comm.allgather(mine) if site is not None)
+        rank, index, rows = first(
+            self.comm, self.points, scores >= top - TIE * abs(top), self.lower, self.upper
+        )
+        return Site(rank, index, *rows)
 
     def nearest(self, point: Array) -> Site | None:
         """The usable site that is nearest to ``point``. Collective."""
         return self.best(-distances(self.points, point), -np.inf)
 
 
-def first(comm: MPI.Comm, points: Array, among: Mask) -> int | None:
-    """The index of the first point ``among`` those of all ranks, and None on the other ranks.
+def first(comm: MPI.Comm, points: Array, among: Mask, *more: Array) -> tuple[int, int, list[Array]]:
+    """The owner and the index of the first point ``among`` those of all ranks, and its rows.
 
-    The order depends on coordinates alone, so it is the same on any number of ranks.
+    The rows are those of ``points`` and ``more``. The order depends on coordinates alone, so it is
+    the same on any number of ranks.
     """
-    indices = np.flatnonzero(among)
-    keys = points[indices] @ _ORDER
-    here = keys == smallest(comm, keys)
-    owner = comm.allreduce(comm.rank if here.any() else comm.size, op=MPI.MIN)
-    return int(indices[here.argmax()]) if owner == comm.rank else None
+    offers = []
+    if len(indices := np.flatnonzero(among)):
+        index = int(indices[np.argmin(points[indices] @ _ORDER)])
+        rows = [array[index] for array in (points, *more)]
+        offers.append((float(points[index] @ _ORDER), comm.rank, index, rows))
+    return min(offer for part in comm.allgather(offers) for offer in part)[1:]
 
 
 def distances(points: Array, point: Array) -> Array:
