@@ -181,3 +181,12 @@ def test_a_dirichlet_value_can_change_later():
 def test_bad_dirichlet_values(square, element, value, cause):
     with pytest.raises(SparseControlError, match=cause):
         square.dirichlet(fem.functionspace(square.mesh, element), value)
+
+
+@parallel
+def test_a_ufl_expression_on_the_whole_boundary(square):
+    space = fem.functionspace(square.mesh, ("Lagrange", 1))
+    condition = square.dirichlet(space, 1 + ufl.SpatialCoordinate(square.mesh)[0])
+    x = space.tabulate_dof_coordinates()[:, :2]
+    outside = abs(x - 0.5).max(axis=1) > 0.49
+    assert imposed(space, condition).x.array == pytest.approx(outside * (1 + x[:, 0]))
