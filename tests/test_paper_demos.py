@@ -61,8 +61,8 @@ def test_oesom_lasso(demo):
     assert value == pytest.approx(optimum(loss, [sc.L1(1.0)]), rel=1e-9)
     result = sc.solve(sc.ArrayProblem(loss, sc.L1(1.0)), "oesom")
     np.testing.assert_allclose(result.x, best, atol=1e-7)
-    oesom, printed, reduced, fista = lasso.main((100,), 2)[0].mean(axis=1)
-    assert oesom <= 9 and reduced <= 9 and printed < fista
+    oesom, *printed, reduced, fista = lasso.main((100,), 2)[0].mean(axis=1)
+    assert oesom <= 9 and reduced <= 9 and max(printed) < fista
 
 
 def test_oesom_active_set(demo):

@@ -8,6 +8,7 @@ import sparsecontrol as sc
 METHODS = {
     "oesom": sc.OESOM(),
     "as printed": sc.OESOM(**AS_PRINTED),
+    "as printed, exact Hessian": sc.OESOM(**AS_PRINTED | {"hessian": "exact"}),
     "reduced-oesom": sc.ReducedOESOM(),
     "fista": sc.FISTA(),
 }
@@ -29,7 +30,7 @@ def random_lasso(rows, seed):
     return sc.LeastSquares(matrix, misfit + matrix @ best), best, 0.5 + abs(best).sum()
 
 
-def main(sizes=(400, 800, 1200, 1600, 2000, 2400), samples=10):
+def main(sizes=(400, 800, 1200, 1600, 2000, 2400), samples=5):
     iterations, seconds = np.empty((2, len(sizes), len(METHODS), samples))
     for i, seed in np.ndindex(len(sizes), samples):
         loss, _, optimum = random_lasso(sizes[i], seed)

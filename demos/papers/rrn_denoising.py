@@ -1,7 +1,7 @@
 """RRN §4.2, Tables 3 and 4: denoising with the 24 DCT filters of a 5 × 5 window.
 
 The paper's image and trained weights are not available. Here all filters share one weight, the
-best of a few tried for each model at 64 × 64.
+best of a few tried for each model.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from report import table
 import sparsecontrol as sc
 
 
-def main(size=96, hubers=(0.03, 0.02, 0.015, 0.01)):
+def main(size=64, hubers=(0.03, 0.02, 0.015, 0.01)):
     truth = photograph(size)
     noisy = truth.ravel() + np.random.default_rng(0).normal(0, 25 / 255, truth.size)
     loss, filters = sc.LeastSquares(None, noisy), sc.dct_filters(truth.shape)

@@ -65,7 +65,7 @@ def gaps(loss, weight, lipschitz, x0, most):
     return curves
 
 
-def main(size=1000, samples=10, most=3000):
+def main(size=1000, samples=5, most=1500):
     figure, rows, names = Figure(figsize=(9, 6.5)), [], [method.name for method in METHODS]
     for axes, family in zip(figure.subplots(2, 2).flat, FAMILIES, strict=True):
         problems = (family(np.random.default_rng(seed), size) for seed in range(samples))

@@ -16,12 +16,11 @@ RAMP = np.linspace(0, 4, 12)
 GRID = sc.grid_differences((3, 4), grouped=True)
 
 
-def assert_same(spread, alone, method="auto"):
-    result, expected = sc.solve(spread, method), sc.solve(alone, method)
+def assert_same(spread, alone):
+    result, expected = sc.solve(spread), sc.solve(alone)
     assert result.converged and expected.converged
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
-    return result, expected
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -37,8 +36,9 @@ def test_first_order_methods_take_the_same_steps(method):
         loss, sc.L1(distributed(RAMP)), (distributed(-RAMP / 20), 0.3), distributed(A[0])
     )
     alone = sc.ArrayProblem(sc.LeastSquares(A, B), sc.L1(RAMP), (-RAMP / 20, 0.3), A[0])
-    result, expected = assert_same(spread, alone, method)
-    assert result.iterations == expected.iterations
+    result, expected = (sc.solve(each, method, max_iterations=10) for each in (spread, alone))
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-12)
+    assert result.residual < 0.1
 
 
 def test_dense_and_matrix_free_petsc_matrices():

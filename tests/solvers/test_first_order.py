@@ -153,8 +153,9 @@ def test_plain_steps_on_a_control_problem_do_not_depend_on_the_mesh(method):
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 def test_a_control_problem_on_several_ranks(method):
-    case = ("smooth", 3e-3, 1e-3, 1)
-    result = sc.solve(poisson(8, *case), method(), rtol=1e-6)
-    alone = sc.solve(poisson(square(8, MPI.COMM_SELF), *case), method(), rtol=1e-6)
-    assert result.converged and result.iterations == alone.iterations
+    result, alone = (
+        sc.solve(poisson(square(8, comm), "smooth", 3e-3, 1e-3, 1), method(), max_iterations=6)
+        for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+    )
+    assert result.residual == pytest.approx(alone.residual, rel=1e-8) and result.residual < 0.1
     assert result.objective == pytest.approx(alone.objective, rel=1e-12)
