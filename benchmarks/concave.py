@@ -2,6 +2,7 @@
 
 The problems are those of Hintermüller and Wu, §4.1 and §4.4. All three solvers begin at the
 paper's start and minimise the same Huber relaxation, and each may end in its own local minimum.
+Our residuals are relative to zero. The paper's are relative to the start, some 50 times stricter.
 """
 
 import time
@@ -22,14 +23,14 @@ RTOL = 1e-7
 Q = 0.75
 
 
-def by_method(problem, method):
+def by_method(problem, method, rtol=RTOL):
     """Seconds, iterations, residual and objective."""
     began = time.perf_counter()
-    result = sc.solve(problem, method, rtol=RTOL)
+    result = sc.solve(problem, method, rtol=rtol)
     return time.perf_counter() - began, result.iterations, result.residual, result.objective
 
 
-def by_lbfgs(set_up, weights, prior, start, limit):
+def by_lbfgs(set_up, weights, prior, start, limit, rtol=RTOL):
     """The same for SciPy's L-BFGS on variables scaled by √w, up to its best power of ten."""
     began, root, huber = time.perf_counter(), np.sqrt(weights), prior.huber
     cost, seen = set_up(), []
@@ -45,7 +46,7 @@ def by_lbfgs(set_up, weights, prior, start, limit):
         slope = (gradient + bend * x) / root
         residual = np.linalg.norm(slope) / scale
         seen.append((time.perf_counter() - began, len(seen) + 1, residual, value))
-        if residual <= RTOL or seen[-1][0] > limit:
+        if residual <= rtol or seen[-1][0] > limit:
             raise Finished
         return value, slope
 
@@ -55,13 +56,13 @@ def by_lbfgs(set_up, weights, prior, start, limit):
             objective, root * start, jac=True, method="L-BFGS-B", options=options
         )
     except Finished:
-        if seen[-1][2] > RTOL:
+        if seen[-1][2] > rtol:
             return seen[-1]
-    level = max(RTOL, 10 ** np.ceil(np.log10(min(each[2] for each in seen))))
+    level = max(rtol, 10 ** np.ceil(np.log10(min(each[2] for each in seen))))
     return next(each for each in seen if each[2] <= level)
 
 
-def recovery(n, seed, factorise):
+def recovery(n, seed, factorise, from_start):
     rng, prior = np.random.default_rng(seed), sc.Bridge(1e-3, Q, huber=1e-3)
     matrix = np.linalg.qr(rng.normal(size=(n, n // 4))).Q.T.copy()
     truth = rng.permutation(np.append(rng.choice([-1, 1], n // 20), np.zeros(n - n // 20)))
@@ -73,11 +74,13 @@ def recovery(n, seed, factorise):
         return misfit @ misfit / 2, misfit @ matrix
 
     given = matrix if factorise else scipy.sparse.linalg.aslinearoperator(matrix)
-    runs = {
-        method: by_method(sc.ArrayProblem(sc.LeastSquares(given, data), prior, x0=start), method)
-        for method in ("rrn", "irls")
-    }
-    return runs | {"L-BFGS": by_lbfgs(lambda: cost, np.ones(n), prior, start, 20)}
+
+    def problem():
+        return sc.ArrayProblem(sc.LeastSquares(given, data), prior, x0=start)
+
+    rtol = RTOL * (sc.solve(problem(), max_iterations=0).residual if from_start else 1)
+    runs = {method: by_method(problem(), method, rtol) for method in ("rrn", "irls")}
+    return runs | {"L-BFGS": by_lbfgs(lambda: cost, np.ones(n), prior, start, 20, rtol)}
 
 
 def control(n, limit):
@@ -132,10 +135,14 @@ def table(title, trials):
 def main():
     quick = parser(__doc__).parse_args().quick
     n, cells, limit = (120, 12, 1) if quick else (1000, 64, 10)
-    recovery(40, 0, True)  # Loads what the first timed run would otherwise wait for.
-    for factorise, seeds, solver in ((False, 12, "CG"), (True, 3, "Cholesky factors")):
-        trials = [recovery(n, seed, factorise) for seed in range(1 if quick else seeds)]
-        table(f"Sparse recovery, n = {n}, {solver}, mean of {len(trials)} seeds", trials)
+    recovery(40, 0, True, False)  # Loads what the first timed run would otherwise wait for.
+    for title, seeds, factorise, from_start in (
+        ("CG, to 1e-7 of the residual at zero", 12, False, False),
+        ("CG, to 1e-7 of the residual at the start, as in the paper", 12, False, True),
+        ("Cholesky factors, to 1e-7 of the residual at zero", 4, True, False),
+    ):
+        trials = [recovery(n, seed, factorise, from_start) for seed in range(1 if quick else seeds)]
+        table(f"Sparse recovery, n = {n}, mean of {len(trials)} seeds, {title}", trials)
     table(f"Control with a bridge prior, {cells}²", [control(cells, limit)])
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sparsecontrol.linalg.collective import anywhere, total
-from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.curvature import Curvatures
+from sparsecontrol.solvers.method import Settings
 from sparsecontrol.solvers.newton_system import NewtonSystem
 from sparsecontrol.solvers.problem import Composite
 from sparsecontrol.solvers.relaxation import Relaxation
@@ -29,7 +29,7 @@ class RegularizedNewton:
         problem: What is minimised.
         curvatures: The source of the Hessian of f.
         typical: The size of that Hessian.
-        options: The user's choice of linear solver.
+        settings: The user's tolerance and linear solver.
         adaptive: False keeps the weight at 1, which is iterative reweighting.
 
     Attributes:
@@ -41,12 +41,12 @@ class RegularizedNewton:
         problem: Composite,
         curvatures: Curvatures,
         typical: float,
-        options: LinearOptions,
+        settings: Settings,
         adaptive: bool,
     ) -> None:
         self._problem, self._curvatures, self._typical = problem, curvatures, typical
-        self._adaptive = adaptive
-        self.system = NewtonSystem(problem.space, options)
+        self._adaptive, self._rtol = adaptive, settings.rtol
+        self.system = NewtonSystem(problem.space, settings.linear)
         self._duals: list[Array] | None = None
         self._weight, self._radius, self._shift = 1.0, 0.0, 0.0
         self.details: dict[str, float] = {}
@@ -105,7 +105,8 @@ class RegularizedNewton:
         diagonal = (weight * self._ridge + self._shift) * space.weights
         self.system.update(self._hessian, diagonal, curvatures, free)
         # Only true Newton steps can repay a closer solve with superlinear convergence.
-        closer = np.sqrt(here.error / self._problem.gradient_scale)
+        residual = here.error / self._problem.gradient_scale
+        closer = max(np.sqrt(residual), 0.3 * self._rtol / residual) if residual else _FORCING
         forcing = _FORCING if weight else min(_FORCING, closer)
         if fixed is None:
             return self.system.solve(-here.gradient, forcing).array_r

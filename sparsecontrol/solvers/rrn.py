@@ -88,7 +88,7 @@ class _Smoothing:
         typical = typical_curvature(problem, point, problem.space.slope(point.gradient))
         self._curvatures = Curvatures(problem, method.hessian, method.memory, typical)
         self._newton = RegularizedNewton(
-            problem, self._curvatures, typical, settings.linear, method._adaptive
+            problem, self._curvatures, typical, settings, method._adaptive
         )
         self._scales = image_scales(problem, typical)
         self._goals = [prior_of(term).huber or 0.0 for term in problem.terms]
