@@ -45,7 +45,7 @@ def log_sum_exp(rng, size):
     m, n = size // 2, size // 5
     matrix, b = rng.normal(size=(m, n)), rng.normal(size=m)
     weight = 0.25 * abs(np.average(matrix, axis=0, weights=np.exp(-b / 5))).max()
-    # The global bound is hundreds of times the curvature met, so the methods estimate theirs.
+    # The global bound is far above the curvature met, so the methods estimate theirs.
     return sc.LogSumExp(matrix, b, smoothing=5), weight, None, rng.normal(size=n)
 
 
