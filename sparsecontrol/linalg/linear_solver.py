@@ -19,6 +19,8 @@ _DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
 _NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
 # Iterative solves go nearly to rounding, since `converged` is measured through them.
 TIGHT = 1e-12
+# The errors by which MUMPS says that pivoting outgrew its estimate of the workspace.
+_OUT_OF_ROOM = (-8, -9, -17, -20)
 # PETSc's own factorisations take pivots below a fixed size for zero, whatever the units.
 _ANY_UNITS = {"pc_factor_zeropivot": 1e-200, "sub_pc_factor_zeropivot": 1e-200, "ksp_atol": 1e-200}
 
@@ -52,9 +54,8 @@ class LinearSolver:
         many_solves: bool = False,
         tuning: dict[str, Any] | None = None,
     ) -> None:
-        self.subject = subject
+        self.subject, self._failed = subject, False
         self.symmetric = is_symmetric(matrix) if symmetric is None else symmetric
-        self.ksp = PETSc.KSP().create(matrix.comm)
         size = matrix.getSize()[0]
         positive = not anywhere(matrix.comm.tompi4py(), matrix.getDiagonal().array_r <= 0)
         definite = self.symmetric and positive
@@ -71,11 +72,15 @@ class LinearSolver:
         else:
             defaults = _iterative(options.kind, self.symmetric, dimension)
         self._options = _merged(_ANY_UNITS | defaults | (tuning or {}), dict(options.petsc))
-        with configured(self.ksp, self._options, subject):
-            self.ksp.setOperators(matrix)
-            self.ksp.setFromOptions()
+        self._create(matrix)
         self.direct: bool = self.ksp.getType() == "preonly"
         self.update(matrix)
+
+    def _create(self, matrix: Mat) -> None:
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        with configured(self.ksp, self._options, self.subject):
+            self.ksp.setOperators(matrix)
+            self.ksp.setFromOptions()
 
     def fits(self, matrix: Mat) -> bool:
         """Whether `update` can take ``matrix``: the same object, and no less symmetric."""
@@ -84,28 +89,23 @@ class LinearSolver:
     def update(self, matrix: Mat) -> None:
         """Set up for new values. The same matrix object keeps its symbolic factorisation."""
         self.matrix = matrix
+        if self._failed:  # Such factors report failure from then on, whatever the new values are.
+            self._create(matrix)
         with configured(self.ksp, self._options, self.subject):
             self.ksp.setOperators(matrix)
             self.ksp.setUp()
-            self._grow_workspace()
             self.ksp.pc.setUpOnBlocks()
+        factor = self._mumps()
+        status = 0 if factor is None else factor.getMumpsInfog(1)
+        self._failed = anywhere(matrix.comm.tompi4py(), status < 0 or self.ksp.pc.getFailedReason())
+        if factor is not None and status in _OUT_OF_ROOM and factor.getMumpsIcntl(14) < 10_000:
+            self._options["mat_mumps_icntl_14"] = 4 * factor.getMumpsIcntl(14) + 20
+            self.update(matrix)
 
     def _mumps(self) -> Mat | None:
         pc = self.ksp.pc
         uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
         return pc.getFactorMatrix() if uses_mumps else None
-
-    def _grow_workspace(self) -> None:
-        """Factorise again with more room if pivoting outgrew the estimate of MUMPS."""
-        factor = self._mumps()
-        while factor is not None and factor.getMumpsInfog(1) in (-8, -9, -17, -20):
-            if (room := factor.getMumpsIcntl(14)) > 3000:
-                return
-            factor.setMumpsIcntl(14, 2 * room + 20)
-            self.matrix.assemble()
-            self.ksp.pc.setFailedReason(0)
-            self.ksp.setOperators(self.matrix)
-            self.ksp.setUp()
 
     def negative_pivots(self) -> int:
         """The number of negative eigenvalues if the factorisation tells, and otherwise zero."""
@@ -181,6 +181,7 @@ def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
     if not use_cg:
         # Rounding in a badly conditioned Newton system would pass for a breakdown at a restart.
         options |= {"ksp_gmres_restart": 100, "ksp_gmres_breakdown_tolerance": 1e10}
+        options["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
     if kind in ("pcg", "gmres"):
         return options | {
             "pc_type": "bjacobi",

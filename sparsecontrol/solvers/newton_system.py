@@ -45,7 +45,6 @@ class NewtonSystem:
         self._assembled: LinearSolver | None = None
         self._coupled: CoupledSystem | None = None
         self._unresolved = 0.0
-        self._singular = False
         self.indefinite = False
         self.iterations = 0
 
@@ -112,8 +111,7 @@ class NewtonSystem:
 
     def _set_up_assembled(self) -> None:
         matrix = self._subspace.submatrix(self._sparse_part(self._curvatures))
-        # Factors that met a zero pivot report failure from then on, whatever the new values are.
-        if self._assembled and self._assembled.matrix is matrix and not self._singular:
+        if self._assembled and self._assembled.matrix is matrix:
             self._assembled.update(matrix)
         else:
             self._assembled = LinearSolver(
@@ -124,9 +122,7 @@ class NewtonSystem:
         assert self._assembled is not None
         step, reason = self._assembled.attempt(b, rtol=min(rtol, 0.9))
         self.iterations += self._assembled.ksp.getIterationNumber()
-        singular = self._singular = self._assembled.direct and (
-            reason < 0 or not np.isfinite(step.norm())
-        )
+        singular = self._assembled.direct and (reason < 0 or not np.isfinite(step.norm()))
         if singular:
             step.set(0.0)
         else:
