@@ -1,0 +1,40 @@
+"""The Python blocks of the manual run, top to bottom, and its links and names are real."""
+
+import re
+import shutil
+
+import pytest
+from launch import ROOT
+
+import sparsecontrol as sc
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_snippets_run(page, tmp_path, monkeypatch):
+    for folder in ("meshes", "demos"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, str(page), "exec"), names)
+    results = [value for value in names.values() if isinstance(value, sc.Result)]
+    assert all(result.converged for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_documented_and_every_page_is_listed():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [name for name in sc.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+    assert [
+        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
+    ] == []
