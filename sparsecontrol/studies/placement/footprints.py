@@ -18,7 +18,7 @@ _CHUNK = 2048
 
 
 def footprints(
-    comm: MPI.Intracomm, points: Array, weights: Array, radius: float, dimension: int
+    comm: MPI.Comm, points: Array, weights: Array, radius: float, dimension: int
 ) -> tuple[NDArray[np.intp], scipy.sparse.csr_array]:
     """Which of this rank's nodes are centres, and the weights of the nodes around each.
 
@@ -33,7 +33,7 @@ def footprints(
         The indices of the centres, and a row for each over the nodes of all ranks in turn.
     """
     reach = radius * (1 + 1e-9)  # A node on the rim belongs to the footprint, however it rounds.
-    numbers = comm.scan(len(points)) - len(points) + np.arange(len(points))
+    numbers = sum(comm.allgather(len(points))[: comm.rank]) + np.arange(len(points))
     near = _with_halo(comm, np.column_stack([points, weights, numbers]), reach)
     tree, size = KDTree(near[:, :3]), comm.allreduce(len(points))
     centres = np.arange(len(points))
