@@ -2,6 +2,8 @@
 
 import runpy
 
+from mpi4py import MPI
+
 import independent
 import numpy as np
 import pytest
@@ -24,10 +26,10 @@ def assert_descends_to(result, optimum, rel=1e-8):
     assert result.objective == pytest.approx(optimum, rel=rel)
 
 
-def solve_flow(n, beta, solver):
+def solve_flow(n, beta, solver, optimum):
     method = sc.GSOM(blocks=4, overlap=2) if solver == "schwarz" else "gsom"
     result = sc.solve(duct(n, False, beta), method, linear_solver=solver)
-    assert_descends_to(result, FLOWS[False, beta][n])
+    assert_descends_to(result, optimum)
     assert not any(each.details["settled"] for each in result.history[1:])
     last = result.history[-1].details
     assert (last["krylov"] == last["solves"]) == (solver == "direct")
@@ -41,14 +43,16 @@ def blocks_image(n, seed=0):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_each_linear_solver_meets_the_reference(solver):
-    solve_flow(32, 0.15, solver)
+def test_each_linear_solver_agrees_with_the_interior_point_method(solver):
+    alone = duct(square(12, MPI.COMM_SELF), False, 0.15)
+    solve_flow(12, 0.15, solver, sc.solve(alone, rtol=1e-10).objective)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(("n", "beta"), [(32, 0.05), (64, 0.05), (64, 0.15)])
-def test_the_other_reference_values(n, beta, solver):
-    solve_flow(n, beta, solver)
+@pytest.mark.parametrize("n", [32, 64])
+@pytest.mark.parametrize("beta", [0.05, 0.15])
+def test_each_linear_solver_meets_the_reference(n, beta, solver):
+    solve_flow(n, beta, solver, FLOWS[False, beta][n])
 
 
 def test_overlap_and_blocks_reach_the_preconditioner():
@@ -70,7 +74,7 @@ def test_the_flow_stops_above_the_critical_weight_from_any_start():
 
 @pytest.mark.parallel
 def test_a_distorted_mesh_needs_settling():
-    grid = square(10)
+    grid = square(8)
     x = grid.geometry.x
     x[:, :2] += 0.03 * (np.sin(2 * np.pi * x[:, 0]) * np.sin(np.pi * x[:, 1]))[:, None]
     result = sc.solve(duct(grid, False, 0.15), "gsom")
