@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
-from race import Finished, Run, fastest, ours, p1, parser, poisson, smooth, table, wavy
+from race import LINE_SEARCH_GOAL, Finished, Run, fastest, ours, p1, parser, poisson, smooth, table, wavy
 from ufl import dx, grad, inner
 
 from sparsecontrol.linalg.options import LinearOptions
@@ -25,7 +25,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_ty
 
 def with_our_cost(space, wall, optimiser, constant):
     problem = poisson(space, wall, wavy, ALPHA, BETA)
-    run = Run(limit=60)
+    run = Run(60, LINE_SEARCH_GOAL)
     discrete = problem._discretize(LinearOptions())
 
     def evaluate(u):
@@ -55,7 +55,7 @@ def with_dolfinx_adjoint(space, wall, limit=120):
     cost = da.assemble_scalar(0.5 * (y - wanted) ** 2 * dx + 0.5 * ALPHA * u**2 * dx)
     reduced, trial = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(u)), da.Function(space)
 
-    run = Run(limit)  # Recording the tape compiles forms, so it is off the clock.
+    run = Run(limit, LINE_SEARCH_GOAL)  # Recording the tape compiles forms, so it is off the clock.
 
     def evaluate(values):
         trial.x.array[:] = values
@@ -108,8 +108,8 @@ def main():
     arguments = arguments.parse_args()
     n, repeats = (16, 1) if arguments.quick else (256, 3)
     # Compile every form on a small mesh first.
-    ours(lambda: poisson(*p1(4), wavy, ALPHA, BETA))
-    with_dolfinx_adjoint(*p1(4), limit=0)
+    ours(lambda: poisson(*p1(5), wavy, ALPHA, BETA))
+    with_dolfinx_adjoint(*p1(5), limit=0)
     space, wall = p1(n)
     contestants = {
         "sparsecontrol": lambda: ours(lambda: poisson(space, wall, wavy, ALPHA, BETA)),

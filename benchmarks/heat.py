@@ -7,7 +7,7 @@ import peers
 import ufl
 from control import DIRECT
 from dolfinx import fem
-from race import Run, ours, p1, parser, smooth, table
+from race import LINE_SEARCH_GOAL, Run, ours, p1, parser, smooth, table
 from ufl import dx, grad, inner
 
 import sparsecontrol as sc
@@ -62,7 +62,7 @@ def with_dolfinx_adjoint(space, wall, steps, limit=240):
         da.assign(y, before)
     reduced = pyadjoint.ReducedFunctional(cost, [pyadjoint.Control(c) for c in controls])
     weights = np.tile(fem.assemble_vector(fem.form(v * dx)).array, steps) / steps
-    run = Run(limit)
+    run = Run(limit, LINE_SEARCH_GOAL)
 
     def evaluate(values):
         for function, row in zip(trials, values.reshape(steps, -1), strict=True):

@@ -47,7 +47,7 @@ class Scaled:
         return value + self.threshold @ (plus + minus), slopes
 
 
-def lbfgsb(problem, scale, memory=5):
+def lbfgsb(problem, scale, memory=10):
     """SciPy's L-BFGS-B. ``scale`` is a typical curvature, which gives its first step a length."""
     root = np.sqrt(scale)
 
@@ -102,11 +102,16 @@ def tao(problem, scale):
     solver.setVariableBounds((0 * z, 0 * z + PETSc.INFINITY))
     solver.setTolerances(0, 0, 0)
     solver.setMaximumFunctionEvaluations(10**5)
+    solver.setMaximumIterations(10**5)
+    solver.setFromOptions()
     solver.solve(z)
 
 
-def rol(problem, scale):
-    """ROL's spectral proximal gradient method."""
+def rol(problem, scale, gain=1e10):
+    """ROL's spectral proximal gradient method.
+
+    It takes small curvature for none at all, so it is given the objective times ``gain``.
+    """
     import pyrol
     from pyrol.pyrol import ROL
     from pyrol.vectors import NumPyVector
@@ -120,23 +125,24 @@ def rol(problem, scale):
             return self.latest[1:]
 
         def value(self, x, tol):
-            return self.both(x)[0]
+            return gain * self.both(x)[0]
 
         def gradient(self, g, x, tol):
-            g.array[:] = self.both(x)[1]
+            g.array[:] = gain * self.both(x)[1]
 
     class Penalty(pyrol.Objective):
         def value(self, x, tol):
-            return problem.threshold @ np.abs(x.array)
+            return gain * problem.threshold @ np.abs(x.array)
 
         def prox(self, out, x, step, tol):
-            out.array[:] = problem.shrink(x.array, step)
+            out.array[:] = problem.shrink(x.array, gain * step)
 
     parameters = pyrol.ParameterList()
     status, step, spectral = (pyrol.ParameterList() for _ in range(3))
     status["Gradient Tolerance"], status["Step Tolerance"] = 0.0, 0.0
     status["Iteration Limit"] = 1000
-    spectral["Initial Spectral Step Size"] = 1 / scale
+    spectral["Initial Spectral Step Size"] = 1 / (gain * scale)
+    spectral["Minimum Spectral Step Size"] = 1e-2 / (gain * scale)
     step["Spectral Gradient"] = spectral
     parameters["Status Test"], parameters["Step"] = status, step
     with suppress(Finished):

@@ -14,6 +14,8 @@ from ufl import dx, grad, inner
 import sparsecontrol as sc
 
 RTOL = 1e-8
+# Line searches on the objective drown in rounding from here on, so that is all such peers owe.
+LINE_SEARCH_GOAL = 1e-7
 
 
 def wavy(x):
@@ -32,7 +34,7 @@ def parser(description):
 
 
 def p1(n, dimension=2):
-    """Linear elements on the unit square or cube, and the condition that is zero on its boundary."""
+    """Linear elements on the unit square or cube, and a zero condition on its boundary."""
     create = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
     space = fem.functionspace(create(MPI.COMM_WORLD, *[n] * dimension), ("Lagrange", 1))
     return space, sc.Domain(space.mesh).dirichlet(space, 0.0)
@@ -62,6 +64,7 @@ class Run:
     """A stopwatch with the residuals that a solver has reached. It starts when it is made."""
 
     limit: float = np.inf
+    goal: float = RTOL
     seconds: list = field(default_factory=list)
     residuals: list = field(default_factory=list)
     solves: list = field(default_factory=list)
@@ -76,7 +79,7 @@ class Run:
         self.residuals.append(residual)
         self.solves.append(solves)
         self.began += time.perf_counter() - now
-        if residual <= RTOL or self.seconds[-1] > self.limit:
+        if residual <= self.goal or self.seconds[-1] > self.limit:
             raise Finished
 
     def finish(self):
@@ -84,7 +87,7 @@ class Run:
 
         A peer that stalls short of the tolerance is not charged for the time it spent stalling.
         """
-        level = max(RTOL, 10 ** np.ceil(np.log10(min(self.residuals))))
+        level = max(self.goal, 10 ** np.ceil(np.log10(min(self.residuals))))
         first = next(k for k, residual in enumerate(self.residuals) if residual <= level)
         return self.seconds[first], self.solves[first], self.residuals[first]
 

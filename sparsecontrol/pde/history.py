@@ -37,7 +37,7 @@ class History:
         """The matrix that applies ``factors[k] · parts[k]`` at step k."""
         row_block, steps = row_block or self._block, len(parts)
 
-        def place(index: Array, k: int, block: int) -> Array:
+        def place(index: np.ndarray, k: int, block: int) -> np.ndarray:
             return (index // block * steps + k) * block + index % block
 
         entries = {id(part): part.getValuesCSR() for part in parts}

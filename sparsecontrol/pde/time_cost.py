@@ -189,7 +189,7 @@ class TimeCost(Smooth):
             self._rest = self.march(self._history.space.vector())
             self._differentiate(self._rest)
         rest = self._rest
-        assert rest.hessian is not None
+        assert rest.hessian is not None and rest.gradient is not None
         gradient = rest.gradient + rest.hessian.apply(x) if x.norm() else rest.gradient
         value = rest.value + 0.5 * x.dot(rest.gradient + gradient)
         return Trajectory(x.copy(), rest.states, value, gradient=gradient, hessian=rest.hessian)

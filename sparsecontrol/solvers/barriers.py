@@ -8,6 +8,7 @@ dξ = D C dx + shift for the multiplier ξ, so that the step dx solves a system 
 from abc import ABC, abstractmethod
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.term import Curvature, Term
@@ -28,7 +29,7 @@ class Barrier(ABC):
         self._on: slice | Mask = slice(None) if term.weights.all() else term.weights > 0
         self._weights = term.weights[self._on]
 
-    def _spread(self, values: Array) -> Array:
+    def _spread[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """``values`` on all groups of the term."""
         if isinstance(self._on, slice):
             return values

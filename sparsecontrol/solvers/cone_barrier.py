@@ -14,6 +14,9 @@ from sparsecontrol.solvers.barriers import Barrier
 class Norm(Barrier):
     """|z| for z = C x + offset, with (t, z) in the cone and the multiplier (1, −ξ) in it too."""
 
+    _primal_step: Array
+    _dual_step: Array
+
     def __init__(self, term: Term, size: float, x: Vec) -> None:
         super().__init__(term, size)
         z = self._image(x).T

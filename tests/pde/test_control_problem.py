@@ -51,8 +51,9 @@ def calls(monkeypatch):
     """Counts factorisations and matrix assemblies."""
     counts = {"update": 0, "assemble_rows": 0}
     for owner, name in ((LinearSolver, "update"), (assembly, "assemble_rows")):
+        original = getattr(owner, name)
 
-        def counted(*arguments, name=name, original=getattr(owner, name)):
+        def counted(*arguments, name=name, original=original):
             counts[name] += 1
             return original(*arguments)
 
