@@ -9,6 +9,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+# With more ranks than cores, MPICH's waiting ranks must sleep, or each message costs a time slice.
+SHARE_CORES = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
 
 
 def start(*arguments, ranks=1, cwd=ROOT, env=None):
@@ -17,7 +22,7 @@ def start(*arguments, ranks=1, cwd=ROOT, env=None):
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env=os.environ | SHARE_CORES | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from sparsecontrol.errors import SparseControlError
 
@@ -47,9 +47,17 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(value, root=0)
 
 
+def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+    """Each entry combined over the ranks, in one exchange and with no pickling."""
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
+
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
-    return comm.allreduce(bool(np.any(condition)), op=MPI.LOR)
+    return bool(reduced(comm, np.any(condition), MPI.MAX))
 
 
 def require(comm: MPI.Comm, condition: ArrayLike, message: str) -> None:
@@ -60,14 +68,14 @@ def require(comm: MPI.Comm, condition: ArrayLike, message: str) -> None:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum over all entries on all ranks."""
-    return comm.allreduce(float(np.asarray(values).sum()))
+    return float(reduced(comm, np.asarray(values).sum()))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike, default: float = 0.0) -> float:
     """The maximum of ``default`` and all entries on all ranks."""
-    return comm.allreduce(float(np.asarray(values).max(initial=default)), op=MPI.MAX)
+    return float(reduced(comm, np.asarray(values).max(initial=default), MPI.MAX))
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike, default: float = np.inf) -> float:
     """The minimum of ``default`` and all entries on all ranks."""
-    return comm.allreduce(float(np.asarray(values).min(initial=default)), op=MPI.MIN)
+    return float(reduced(comm, np.asarray(values).min(initial=default), MPI.MIN))

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from sparsecontrol.linalg.collective import reduced
 from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.space import Array, Mask, Space, Vec, filled
 
@@ -37,7 +38,7 @@ class LowRank:
         """Take in that K maps ``direction`` to ``image``, and return the curvature that was new."""
         if self.rank == len(self._store):
             self._keep_dominant_half()
-        sums = self._space.comm.allreduce(np.append(self._rows @ direction, direction @ image))
+        sums = reduced(self._space.comm, np.append(self._rows @ direction, direction @ image))
         known, energy = sums[:-1], sums[-1]
         news = energy - known @ known
         if energy > 0 and news > 1e-8 * energy:
@@ -46,7 +47,7 @@ class LowRank:
         return float(news)
 
     def _keep_dominant_half(self) -> None:
-        gram = self._space.comm.allreduce((self._rows / self._space.weights) @ self._rows.T)
+        gram = reduced(self._space.comm, (self._rows / self._space.weights) @ self._rows.T)
         dominant = np.linalg.eigh(gram).eigenvectors[:, self.rank // 2 :]
         kept = dominant.T @ self._rows
         self.rank = len(kept)
@@ -55,7 +56,7 @@ class LowRank:
 
     def apply(self, direction: Array) -> Array:
         """The approximation times ``direction``."""
-        return self._space.comm.allreduce(self._rows @ direction) @ self._rows
+        return reduced(self._space.comm, self._rows @ direction) @ self._rows
 
     def corrected(self, inverse: Action, free: Mask, like: Vec) -> Action:
         """Turn S⁻¹ into (S + UᵀU)⁻¹ on the ``free`` entries, by Woodbury's formula."""
@@ -66,7 +67,7 @@ class LowRank:
         solved = np.empty_like(rows)
         for i, row in enumerate(rows):
             solved[i] = inverse(filled(like, row)).array_r
-        core = np.eye(self.rank) + comm.allreduce(rows @ solved.T)
+        core = np.eye(self.rank) + reduced(comm, rows @ solved.T)
         try:
             factor = scipy.linalg.cho_factor(core, check_finite=False)
         except np.linalg.LinAlgError:
@@ -74,7 +75,7 @@ class LowRank:
 
         def apply(r: Vec) -> Vec:
             z = inverse(r)
-            weights = comm.allreduce(solved @ r.array_r)
+            weights = reduced(comm, solved @ r.array_r)
             z.array[:] -= scipy.linalg.cho_solve(factor, weights, check_finite=False) @ solved
             return z
 

@@ -21,6 +21,14 @@ def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, local_columns: int) 
     return PETSc.Mat().createAIJ(size, csr=(indptr, indices, rows.data), comm=comm)
 
 
+def with_entries(
+    rows: scipy.sparse.csr_array, kept: Mask, columns: np.ndarray, width: int
+) -> scipy.sparse.csr_array:
+    """The stored entries of ``rows`` that are ``kept``, each moved to its one of ``columns``."""
+    indptr = np.append(0, np.cumsum(kept))[rows.indptr]
+    return scipy.sparse.csr_array((rows.data[kept], columns[kept], indptr), (rows.shape[0], width))
+
+
 def block_diagonal(comm: MPI.Comm, blocks: Array) -> Mat:
     """The matrix with this rank's ``blocks``, of shape (count, k, k), on its diagonal."""
     count, k, _ = blocks.shape
@@ -75,7 +83,7 @@ class Shell:
     """
 
     def __init__(self, action: Action | None = None) -> None:
-        self.action = action
+        self.action, self._calls = action, 0
         self._failures: list[BaseException] = []
 
     def mult(self, _: object, x: Vec, y: Vec) -> None:
@@ -85,7 +93,9 @@ class Shell:
         except BaseException as error:
             self._failures.append(error)
             y.set(np.inf)
-        PETSc.garbage_cleanup(y.comm)
+        self._calls += 1
+        if self._calls % 4 == 0:  # In parallel the action's vectors are freed only here.
+            PETSc.garbage_cleanup(y.comm)
 
     apply = mult
 

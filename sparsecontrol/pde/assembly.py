@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 
 from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import anywhere, total
-from sparsecontrol.linalg.matrices import from_rows
+from sparsecontrol.linalg.matrices import from_rows, with_entries
 from sparsecontrol.linalg.space import Array, Mat, Vec
 from sparsecontrol.pde.compilation import compile_form
 from sparsecontrol.pde.dofs import Dofs
@@ -137,12 +137,19 @@ class Matrix(Assembled[Mat]):
         rows = self._natively() if same_blocks else self._through_petsc()
         self._check(rows.data)
         if not self.varying:
-            rows.eliminate_zeros()
+            rows = self._without_zeros(rows)
         matrix = from_rows(self._comm, rows, len(self._columns.indices))
         if not self.varying or self._value is None:
             return matrix
         matrix.copy(self._value, PETSc.Mat.Structure.SAME)
         return self._value
+
+    def _without_zeros(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """A zero diagonal stays. Without it PETSc hands MUMPS a wrong triangle in parallel."""
+        kept = rows.data != 0
+        if self._rows is self._columns:
+            kept |= rows.indices == np.repeat(self._rows.own_numbers(), np.diff(rows.indptr))
+        return with_entries(rows, kept, rows.indices, rows.shape[1])
 
     def _natively(self) -> scipy.sparse.csr_array:
         """By DOLFINx's own matrices, which are twice as fast but need square blocks."""

@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from sparsecontrol.linalg.collective import anywhere
-from sparsecontrol.linalg.matrices import from_rows
+from sparsecontrol.linalg.matrices import from_rows, with_entries
 from sparsecontrol.linalg.space import Array, Mask, Mat, Vec, filled, lasting
 
 
@@ -62,12 +62,16 @@ class Dofs:
         function.x.array[self.indices] = getattr(values, "array_r", values)
         function.x.scatter_forward()
 
+    def own_numbers(self) -> NDArray[np.int64]:
+        """The numbers of this rank's share."""
+        return np.arange(*self._layout.getOwnershipRange())
+
     def numbers(self, index_map: Any = None) -> NDArray[np.int64]:
         """The number of each local and ghost entry, or −1. A matrix has its own ``index_map``."""
         dofmap = self.space.dofmap
         numbers = la.vector(index_map or dofmap.index_map, dofmap.index_map_bs, dtype=np.int64)
         numbers.array[:] = -1
-        numbers.array[self.indices] = np.arange(*self._layout.getOwnershipRange())
+        numbers.array[self.indices] = self.own_numbers()
         numbers.scatter_forward()
         return numbers.array
 
@@ -76,10 +80,7 @@ class Dofs:
     ) -> scipy.sparse.csr_array:
         """The kept columns of this rank's ``rows``, which act on a function's array."""
         columns = self.numbers(index_map)[rows.indices]
-        kept = columns >= 0
-        indptr = np.append(0, np.cumsum(kept))[rows.indptr]
-        shape = (rows.shape[0], self.size)
-        return scipy.sparse.csr_array((rows.data[kept], columns[kept], indptr), shape=shape)
+        return with_entries(rows, columns >= 0, columns, self.size)
 
     def matrix(self, rows: scipy.sparse.csr_array) -> Mat:
         """The `renumbered` rows as a distributed matrix."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import reduced, total
 from sparsecontrol.linalg.matrices import diagonal_matrix
 from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.solvers.problem import Composite, Point
@@ -83,12 +83,12 @@ class LimitedBFGS:
             return Hessian(lambda d: space.vector(first * d.array_r), diagonal_matrix(comm, first))
         steps, changes = np.array(self._steps), np.array(self._changes)
         basis = np.vstack([first * steps, changes])
-        lengths, gains = np.hsplit(comm.allreduce(steps @ basis.T), 2)
+        lengths, gains = np.hsplit(reduced(comm, steps @ basis.T), 2)
         lower = np.tril(gains, -1)
         core = scipy.linalg.lu_factor(np.block([[lengths, lower], [lower.T, -np.eye(len(steps))]]))
 
         def apply(d: Vec) -> Vec:
-            weights = scipy.linalg.lu_solve(core, comm.allreduce(basis @ d.array_r))
+            weights = scipy.linalg.lu_solve(core, reduced(comm, basis @ d.array_r))
             return space.vector(first * d.array_r - weights @ basis)
 
         return Hessian(apply, diagonal_matrix(comm, first))
