@@ -13,7 +13,19 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
-from race import LINE_SEARCH_GOAL, Finished, Run, fastest, ours, p1, parser, poisson, smooth, table, wavy
+from race import (
+    LINE_SEARCH_GOAL,
+    Finished,
+    Run,
+    fastest,
+    ours,
+    p1,
+    parser,
+    poisson,
+    smooth,
+    table,
+    wavy,
+)
 from ufl import dx, grad, inner
 
 from sparsecontrol.linalg.options import LinearOptions

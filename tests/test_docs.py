@@ -19,6 +19,11 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
     for folder in ("meshes", "demos"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
+    # This process has loaded MPI already, and a reader's has not.
+    first = re.search(
+        r"^(?:from|import) (mpi4py|sparsecontrol|dolfinx|petsc4py)", page.read_text(), re.M
+    )
+    assert first is None or first[1] in ("mpi4py", "sparsecontrol")
     names = {"__name__": "__main__"}
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, str(page), "exec"), names)

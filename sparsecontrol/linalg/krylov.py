@@ -49,7 +49,7 @@ class Krylov:
     ) -> None:
         root = self._root = space.vector(np.sqrt(space.weights))
         self._options, self._subject = options, subject
-        self._shells = Shell(), Shell(lambda r: preconditioner(r * root) * root)
+        self._preconditioner, self._shells = preconditioner, (Shell(), Shell())
         local = len(space.weights)
         matrix = self._shells[0].matrix(space.comm, local)
         self._ksp = ksp = PETSc.KSP().create(space.comm)
@@ -77,10 +77,13 @@ class Krylov:
             max_it=None if "ksp_max_it" in self._options else most,
         )
         x = b.duplicate()
-        # PETSc hides its contexts from Python's collector, so the operator is lent, not kept.
-        self._shells[0].action = lambda step: operator(step / self._root) / self._root
-        self._ksp.solve(b / self._root, x)
-        self._shells[0].action = None
+        # The actions are lent for this solve alone. Python's collector cannot see through a shell,
+        # and in parallel PETSc loses track of objects that are dropped while it destroys one.
+        root, (matrix, inverse) = self._root, self._shells
+        matrix.action = lambda step: operator(step / root) / root
+        inverse.action = lambda r: self._preconditioner(r * root) * root
+        self._ksp.solve(b / root, x)
+        matrix.action = inverse.action = None
         for shell in self._shells:
             shell.raise_failure()
         reason = self._ksp.getConvergedReason()

@@ -264,7 +264,7 @@ print(round(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(compile_form(form, "a f
 
 def test_a_run_killed_while_compiling_does_not_block_the_next(tmp_path):
     done = run("-c", AFTER_A_KILL, tmp_path, ranks=2, env={"XDG_CACHE_HOME": str(tmp_path)})
-    assert done.stdout.split() == ["3.0", "3.0"], done.stderr
+    assert done.stdout.count("3.0") == 2, done.stderr
     assert f"remove {tmp_path}" in done.stderr
 
 

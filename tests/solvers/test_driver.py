@@ -108,15 +108,13 @@ from cases import *
 def megabytes():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
-kept, sizes = poisson(16, *WAVY), []
+kept, sizes = poisson(12, *WAVY), []
 for k in range(300):
     kept.control.x.array[:] = 0
-    problem = duct(16, False, 0.1) if k % 25 == 1 else poisson(16, *MEASURE) if k % 25 == 2 else (
-        poisson(16, *WAVY) if k % 3 else kept
-    )
-    assert sc.solve(problem).converged
+    fresh = {1: lambda: duct(12, False, 0.1), 2: lambda: poisson(12, *WAVY, penalty=sc.TotalVariation(1e-4))}
+    assert sc.solve(fresh.get(k % 30, lambda: kept)()).converged
     sizes.append(megabytes())
-assert max(sizes[250:]) - max(sizes[:100]) < 10, sizes[::25]
+assert max(sizes[250:]) - max(sizes[:100]) < 4, sizes[::25]
 """
 
 
