@@ -21,7 +21,8 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/test_parallel.py
+	$(BIN)/pytest tests/test_parallel.py --durations 0
 
 # dolfinx-adjoint requires DOLFINx under a name that the wheel does not register.
 .venv/peers: .venv/installed
@@ -31,6 +32,8 @@ test: lint
 
 bench: .venv/peers
 	$(BIN)/python benchmarks/control.py
+	$(BIN)/python benchmarks/sweep.py
+	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/viscoplastic.py
 	$(BIN)/python benchmarks/concave.py
 	$(BIN)/python benchmarks/heat.py

@@ -15,6 +15,7 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 from race import (
     LINE_SEARCH_GOAL,
+    RTOL,
     Finished,
     Run,
     fastest,
@@ -35,9 +36,9 @@ LIPSCHITZ = ALPHA + 1 / (2 * np.pi**2) ** 2
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
-def with_our_cost(space, wall, optimiser, constant):
+def with_our_cost(space, wall, optimiser, constant, goal=RTOL):
     problem = poisson(space, wall, wavy, ALPHA, BETA)
-    run = Run(60, LINE_SEARCH_GOAL)
+    run = Run(60, goal)
     discrete = problem._discretize(LinearOptions())
 
     def evaluate(u):
@@ -56,14 +57,15 @@ def with_dolfinx_adjoint(space, wall, limit=120):
     y, u, wanted = (da.Function(space) for _ in range(3))
     wanted.interpolate(wavy)
     v, options = ufl.TestFunction(space), DIRECT | {"mat_mumps_icntl_7": 2}
-    da.LinearProblem(
+    equation = da.LinearProblem(
         inner(grad(ufl.TrialFunction(space)), grad(v)) * dx,
         u * v * dx,
         u=y,
         bcs=[wall],
         petsc_options=options,
         adjoint_petsc_options=options,
-    ).solve()
+    )
+    equation.solve()
     cost = da.assemble_scalar(0.5 * (y - wanted) ** 2 * dx + 0.5 * ALPHA * u**2 * dx)
     reduced, trial = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(u)), da.Function(space)
 
@@ -125,10 +127,10 @@ def main():
     space, wall = p1(n)
     contestants = {
         "sparsecontrol": lambda: ours(lambda: poisson(space, wall, wavy, ALPHA, BETA)),
-        "SciPy L-BFGS-B": lambda: with_our_cost(space, wall, peers.lbfgsb, ALPHA),
+        "SciPy L-BFGS-B": lambda: with_our_cost(space, wall, peers.lbfgsb, ALPHA, LINE_SEARCH_GOAL),
         "ROL spectral gradient": lambda: with_our_cost(space, wall, peers.rol, LIPSCHITZ),
         "restarted FISTA": lambda: with_our_cost(space, wall, peers.fista, LIPSCHITZ),
-        "TAO bqnls": lambda: with_our_cost(space, wall, peers.tao, ALPHA),
+        "TAO bqnls": lambda: with_our_cost(space, wall, peers.tao, ALPHA, LINE_SEARCH_GOAL),
     }
     runs = {name: fastest(contestant, repeats) for name, contestant in contestants.items()}
     runs["dolfinx-adjoint, L-BFGS-B"] = with_dolfinx_adjoint(space, wall)

@@ -14,7 +14,7 @@ from ufl import dx, grad, inner
 import sparsecontrol as sc
 
 RTOL = 1e-8
-# Line searches on the objective drown in rounding from here on, so that is all such peers owe.
+# Line searches on the objective drown in rounding from here on, so peers that rely on them stop.
 LINE_SEARCH_GOAL = 1e-7
 
 
@@ -107,8 +107,10 @@ def ours(make):
 
 
 def fastest(contestant, repeats):
-    """The best of several runs."""
-    return min((contestant() for _ in range(repeats)), key=lambda run: run.finish()[0])
+    """The best of several runs, or a single one if it is long enough to average out noise."""
+    runs = [contestant()]
+    runs += [contestant() for _ in range(repeats - 1 if runs[0].finish()[0] < 10 else 0)]
+    return min(runs, key=lambda run: run.finish()[0])
 
 
 def table(title, runs):

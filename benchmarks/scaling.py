@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from race import ours, p1, parser, poisson, wavy
 
-CASES = [(2, 250, 1), (2, 500, 1), (2, 1000, 1), (2, 1000, 2), (3, 62, 1), (3, 99, 1), (3, 99, 2)]
+CASES = [(2, 250, 1), (2, 500, 1), (2, 1000, 1), (2, 1000, 2), (3, 62, 1), (3, 99, 1)]
 
 
 def one_case(dimension, n):

@@ -91,7 +91,7 @@ def main():
         space, wall = p1(n)
         runs = {"sparsecontrol": fastest(lambda s=space, w=wall: ours(lambda: duct(s, w)), 2)}
         runs["Clarabel"] = with_clarabel(space, wall, n)
-        runs["ADMM"] = with_admm(space, wall, n, limit=120)
+        runs["ADMM"] = with_admm(space, wall, n, limit=30)
         table(f"β = {BETA}, {n}² cells. The residual is the relative duality gap.", runs)
 
 

@@ -22,7 +22,7 @@ def start(*arguments, ranks=1, cwd=ROOT, env=None):
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | SHARE_CORES | (env or {}),
+        env=os.environ | (SHARE_CORES if ranks > (os.cpu_count() or 1) else {}) | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

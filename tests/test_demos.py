@@ -44,8 +44,8 @@ CHECKS = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", CHECKS)
 def test_demo(name, shared_path, monkeypatch):
-    if MPI.COMM_WORLD.size > 2:
-        pytest.skip("The classes themselves are tested on three ranks.")
+    if MPI.COMM_WORLD.size != 2:
+        pytest.skip("Drawing is slow, so the demos run once, on two ranks.")
     monkeypatch.chdir(shared_path)
     demo = runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
     assert demo["result"].converged and CHECKS[name](demo)

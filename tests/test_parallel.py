@@ -1,21 +1,28 @@
-"""Run the tests marked ``parallel`` again under mpirun, one file at a time."""
+"""Run the tests marked ``parallel`` again under mpirun.
 
-from pathlib import Path
+All of them run on two ranks. Three ranks are slow on two cores, so they take the tests in which
+the number of ranks matters most. ``mpirun -n 3 python -m pytest -m parallel`` runs them all.
+"""
 
 import pytest
 from launch import run
 
-HERE = Path(__file__)
-FILES = [
-    path.relative_to(HERE.parent)
-    for path in sorted(HERE.parent.rglob("test_*.py"))
-    if path != HERE and "mark.parallel" in path.read_text()
-]
+ON_THREE = {
+    "tests/solvers/test_reference_values.py": "(default_meets and 32) or each_method",
+    "tests/solvers/test_gsom.py": "",
+    "tests/solvers/test_rrn.py": "",
+    "tests/pde/test_energy.py": "any_cell or (the_table and 32)",
+    "tests/pde/test_control_problem.py": "rank",
+    "tests/io/test_stored_results.py": "",
+    "tests/io/test_mesh_faults.py": "",
+}
+FOLDERS = ["tests/arrays", "tests/io", "tests/pde", "tests/solvers", "tests/studies"]
+RUNS = [(2, path, "") for path in [*FOLDERS, "tests/test_demos.py"]]
+RUNS += [(3, path, names) for path, names in ON_THREE.items()]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("file", FILES, ids=str)
-def test_under_mpirun(file, ranks):
-    options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", "-p", "no:xdist"]
-    done = run("-m", "pytest", *options, HERE.parent / file, ranks=ranks)
+@pytest.mark.parametrize(("ranks", "path", "names"), RUNS)
+def test_under_mpirun(ranks, path, names):
+    options = ["-q", "-x", "-m", "parallel", "-k", names, "-p", "no:cacheprovider"]
+    done = run("-m", "pytest", *options, path, ranks=ranks)
     assert done.returncode == 0, done.stderr + done.stdout

@@ -46,9 +46,10 @@ def assemble_array(form: fem.Form) -> Array:
     return vector.array
 
 
-def assemble_rows(form: fem.Form) -> tuple[scipy.sparse.csr_array, Any]:
+def assemble_rows(form: fem.Form, pattern: Any = None) -> tuple[scipy.sparse.csr_array, Any]:
     """The owned rows of a bilinear form, and the index map of their columns."""
-    matrix = fem.assemble_matrix(form)
+    matrix = fem.create_matrix(form) if pattern is None else la.matrix_csr(pattern)
+    fem.assemble_matrix(matrix, form)
     matrix.scatter_reverse()
     return scipy.sparse.csr_array(matrix.to_scipy(), copy=True), matrix.index_map(1)
 
@@ -151,9 +152,23 @@ class Matrix(Assembled[Mat]):
             kept |= rows.indices == np.repeat(self._rows.own_numbers(), np.diff(rows.indptr))
         return with_entries(rows, kept, rows.indices, rows.shape[1])
 
+    def _shared_pattern(self) -> Any:
+        """The pattern of all cells on one space, which takes as long to build as a matrix."""
+        domains = {(i.integral_type(), i.subdomain_id()) for i in self.form.integrals()}
+        whole = {("cell", "everywhere"), ("cell", "otherwise")} & domains
+        inner = any(kind == "interior_facet" for kind, _ in domains)
+        if not whole or inner or self._rows.space is not self._columns.space:
+            return None
+        pattern = self._rows.pattern or self._columns.pattern
+        if pattern is None:
+            pattern = fem.create_sparsity_pattern(self._compiled)
+            pattern.finalize()
+        self._rows.pattern = self._columns.pattern = pattern
+        return pattern
+
     def _natively(self) -> scipy.sparse.csr_array:
         """By DOLFINx's own matrices, which are twice as fast but need square blocks."""
-        rows, index_map = assemble_rows(self._compiled)
+        rows, index_map = assemble_rows(self._compiled, self._shared_pattern())
         if len(self._rows.indices) < rows.shape[0]:
             rows = rows[self._rows.indices]
         return self._columns.renumbered(rows, index_map)

@@ -41,10 +41,12 @@ class Dofs:
         indices: Where this rank's share lies in a function's array.
         size: Their number on all ranks.
         block: The space's block size if whole blocks are kept, and otherwise 1.
+        pattern: The sparsity pattern of the whole space, once a matrix has needed it.
     """
 
     def __init__(self, space: fem.FunctionSpace, keep: Mask) -> None:
         self.space = space
+        self.pattern: Any = None
         self.comm = lasting(space.mesh.comm)
         self.indices = np.flatnonzero(keep)
         self._layout = PETSc.Vec().createMPI((len(self.indices), None), comm=self.comm)

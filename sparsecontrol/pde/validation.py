@@ -5,6 +5,8 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from sparsecontrol.errors import SparseControlError
 
@@ -51,6 +53,10 @@ def check_residual(residual: Any, state: fem.Function, control: fem.Function) ->
         )
     if arguments[0].ufl_function_space() != state.function_space:
         raise SparseControlError("The test function of residual must be of the state's space.")
+    try:  # Found during compilation, this would leave a stale entry in the cache.
+        check_form_arity(expand_derivatives(residual), arguments)
+    except ArityMismatch as error:
+        raise SparseControlError(f"residual must be linear in its test function: {error}") from None
     for name, function in (("state", state), ("control", control)):
         if not any(c is function for c in residual.coefficients()):
             raise SparseControlError(f"residual does not depend on the {name}.")

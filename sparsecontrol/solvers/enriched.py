@@ -12,7 +12,7 @@ from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec, filled
 from sparsecontrol.penalties.term import Curvature, Term
 from sparsecontrol.solvers.smooth import Coupling
 
-_SUBSET = PETSc.Mat.Structure.SUBSET
+_SAME, _SUBSET = PETSc.Mat.Structure.SAME, PETSc.Mat.Structure.SUBSET
 # The matrix comes balanced, and CG mends what small pivots lose. The scaling and the matching of
 # MUMPS would be fitted to the first values alone.
 _PIVOTING = {
@@ -33,33 +33,40 @@ class EnrichedMatrix:
         self._products: dict[Term, tuple[Mat, Mat]] = {}
 
     def _sandwich(self, curvature: Curvature) -> Mat:
-        term = curvature.term
-        blocks = curvature.blocks(term.space.comm)
-        outer = term.operator
-        if outer is None:
-            return blocks
+        term, comm = curvature.term, curvature.term.space.comm
+        if term.operator is None:
+            return curvature.blocks(comm)
         if term not in self._products:
-            self._products[term] = blocks, blocks.ptap(outer)
+            middle = curvature.blocks(comm)
+            self._products[term] = middle, middle.ptap(term.operator)
+            return self._products[term][1]
+        middle, result = self._products[term]
+        if term.group == 1:
+            middle.setDiagonal(filled(middle.createVecLeft(), curvature.across))
         else:
-            middle, result = self._products[term]
-            blocks.copy(middle, PETSc.Mat.Structure.SAME)
-            middle.ptap(outer, result)
-        return self._products[term][1]
+            curvature.blocks(comm).copy(middle, _SAME)
+        return middle.ptap(term.operator, result)
 
     def assemble(self, base: Mat | None, diagonal: Vec, curvatures: list[Curvature]) -> Mat:
         """The sum. It overwrites the last one if the parts have the same patterns."""
-        parts = ([] if base is None else [base]) + [self._sandwich(c) for c in curvatures]
-        layout = [int(part.getInfo()["nz_used"]) for part in parts]
+        parts, entries = [] if base is None else [base], diagonal.array_r.copy()
+        for curvature in curvatures:
+            if curvature.term.operator is None and curvature.term.group == 1:
+                entries += curvature.term.scale**2 * curvature.across
+            else:
+                parts.append(self._sandwich(curvature))
+        layout = [_count(part) for part in parts]
         if self._matrix is None or layout != self._layout:
             self._layout = layout
-            self._matrix = diagonal_matrix(diagonal.comm.tompi4py(), diagonal.array_r.copy())
+            self._matrix = diagonal_matrix(diagonal.comm.tompi4py(), entries)
             for part in parts:
                 self._matrix.axpy(1.0, part)
             return self._matrix
         self._matrix.zeroEntries()
-        self._matrix.setDiagonal(diagonal)
-        for part in parts:
-            self._matrix.axpy(1.0, part, _SUBSET)
+        self._matrix.setDiagonal(filled(diagonal, entries))
+        whole = _count(self._matrix)
+        for part, count in zip(parts, layout, strict=True):
+            self._matrix.axpy(1.0, part, _SAME if count == whole else _SUBSET)
         return self._matrix
 
 
@@ -104,7 +111,7 @@ class CoupledSystem:
         diagonal = matrix.getDiagonal()
         diagonal.array[self._controls][~free] = 1.0
         matrix.axpy(1.0, diagonal_matrix(self._space.comm, (diagonal - matrix.getDiagonal()).array))
-        layout = [int(matrix.getInfo()["nz_used"])]
+        layout = [_count(matrix)]
         if self._solver is None or layout != self._layout:
             self._layout = layout
             self._solver = LinearSolver(
@@ -116,7 +123,7 @@ class CoupledSystem:
                 tuning=_PIVOTING,
             )
         else:
-            matrix.copy(self._solver.matrix, PETSc.Mat.Structure.SAME)
+            matrix.copy(self._solver.matrix, _SAME)
             self._solver.update(self._solver.matrix)
         self.indefinite = self._solver.negative_pivots() > a.getSize()[0]
 
@@ -139,6 +146,11 @@ class CoupledSystem:
         b.array[self._controls] = r.array_r
         x = self._solver.solve(b * self._scale) * self._scale
         return self._space.vector(x.array_r[self._controls])
+
+
+def _count(matrix: Mat) -> int:
+    """The stored entries on all ranks."""
+    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
 def _transposed(matrix: Mat) -> Mat:

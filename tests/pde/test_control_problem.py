@@ -197,7 +197,7 @@ MISTAKES = {
     r"cost or a misfit": lambda p: {"cost": None},
     r"one test function": lambda p: {"residual": ufl.TrialFunction(p.space) * p.v * dx},
     r"does not depend on the control": lambda p: {"residual": p.y * p.v * dx},
-    r"Could not compile": lambda p: {"residual": p.residual + p.v * p.v * dx},
+    r"linear in its test function": lambda p: {"residual": p.residual + p.v * p.v * dx},
     r"different Functions": lambda p: {"control": p.y},
     r"must be a dolfinx.fem.Function": lambda p: {"control": p.v},
     r"another function space": lambda p: {"bcs": [zero_on_boundary(other(p, 2).function_space)]},

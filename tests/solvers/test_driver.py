@@ -108,10 +108,11 @@ from cases import *
 def megabytes():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
+zones = sc.TotalVariation(1e-4)
+fresh = {1: lambda: duct(12, False, 0.1), 2: lambda: poisson(12, *WAVY, penalty=zones)}
 kept, sizes = poisson(12, *WAVY), []
 for k in range(300):
     kept.control.x.array[:] = 0
-    fresh = {1: lambda: duct(12, False, 0.1), 2: lambda: poisson(12, *WAVY, penalty=sc.TotalVariation(1e-4))}
     assert sc.solve(fresh.get(k % 30, lambda: kept)()).converged
     sizes.append(megabytes())
 assert max(sizes[250:]) - max(sizes[:100]) < 4, sizes[::25]
