@@ -115,6 +115,7 @@ class ReducedCost(Smooth):
         solution = self.at(x)
         if solution.gradient is None:
             solution.adjoint, solution.gradient = self._differentiate(solution)
+            self._guess = solution.state
         return solution.gradient.copy()
 
     def whole_state(self, solution: Solution) -> Vec:

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from sparsecontrol.errors import SparseControlError
 
@@ -54,7 +55,7 @@ def check_residual(residual: Any, state: fem.Function, control: fem.Function) ->
     if arguments[0].ufl_function_space() != state.function_space:
         raise SparseControlError("The test function of residual must be of the state's space.")
     try:  # Found during compilation, this would leave a stale entry in the cache.
-        check_form_arity(expand_derivatives(residual), arguments)
+        check_form_arity(remove_complex_nodes(expand_derivatives(residual)), arguments)
     except ArityMismatch as error:
         raise SparseControlError(f"residual must be linear in its test function: {error}") from None
     for name, function in (("state", state), ("control", control)):
