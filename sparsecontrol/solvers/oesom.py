@@ -74,7 +74,8 @@ class OESOM(Method):
         threshold = np.where(threshold > 0, threshold, strongest)
         standard = self.enrichment or _STIFFNESS * typical / strongest
         steps_off_kink, damping = np.zeros(len(threshold)), _LEAST_DAMPING * self.safeguards
-        for k in count(1):
+        iterations = count(1)
+        while True:
             x, pseudo_gradient = point.x.array_r, problem.pseudo_gradient(point)  # (5)
             smooth = problem.separable.smooth_at(x)
             strongly_active = ~smooth & (pseudo_gradient == 0)  # (15)
@@ -92,7 +93,7 @@ class OESOM(Method):
                 stiffness=threshold * gamma * enriched
                 + damping * typical * min(iterate.residual, 1),
                 free=self._free(strongly_active),
-                forcing=self._forcing(k, iterate.residual),
+                forcing=self._forcing(next(iterations), iterate.residual),
             )  # (9), (53)
             new, length = self._advance(step)  # (6), (11)
             if new is None:
@@ -104,7 +105,6 @@ class OESOM(Method):
             active = total(space.comm, strongly_active)
             iterate = problem.measure(point, step=length, enrichment=gamma, strongly_active=active)
             yield iterate
-        raise AssertionError("unreachable")
 
     def _gamma(self, problem: Composite, standard: float, excess: Array, distance: Array) -> float:
         return standard
