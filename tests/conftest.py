@@ -24,4 +24,4 @@ def pytest_runtest_logreport(report):
     """A failure on one rank would leave the others waiting, so it ends them all."""
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\n{report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
-        MPI.COMM_WORLD.Abort(1)
+        os._exit(1)  # mpirun then ends the others. MPI_Abort can wait for them instead.
