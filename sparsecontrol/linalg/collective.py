@@ -27,7 +27,12 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     if first == comm.size:
         return
     portable = comm.bcast(_portable(failure) if comm.rank == first and failure else None, first)
-    raise failure if comm.rank == first and failure else portable
+    try:
+        raise failure if comm.rank == first and failure else portable
+    finally:
+        # The traceback holds this frame. As a cycle it would keep the callers' PETSc objects until
+        # each rank's collector happens to run, and they must go on all ranks at the same point.
+        del failure, portable
 
 
 def _portable(error: Exception) -> Exception:
