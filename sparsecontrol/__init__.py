@@ -15,31 +15,31 @@ from sparsecontrol.arrays.losses import (
     SmoothedHinge,
 )
 from sparsecontrol.arrays.operators import dct_filters, graph_differences, grid_differences
-from sparsecontrol.arrays.own_loss import SmoothFunction
 from sparsecontrol.arrays.problem import ArrayProblem
+from sparsecontrol.arrays.user_loss import SmoothFunction
+from sparsecontrol.composite.result import Iteration, Result
+from sparsecontrol.continuation.critical_weight import critical_weight
+from sparsecontrol.continuation.path import PathPoint, RegularizationPath, regularization_path
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.io.domain import Domain
-from sparsecontrol.io.mesh import read_mesh
-from sparsecontrol.io.pictures import plot
 from sparsecontrol.io.results import load_result
-from sparsecontrol.pde.control import ControlProblem
+from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.mesh.read import read_mesh
 from sparsecontrol.pde.energy import EnergyProblem
-from sparsecontrol.pde.misfits import L1Misfit, PointMisfit
-from sparsecontrol.pde.time_dependent import TimeDependentProblem
+from sparsecontrol.pde.steady.misfits import L1Misfit, PointMisfit
+from sparsecontrol.pde.steady.problem import ControlProblem
+from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
 from sparsecontrol.penalties.penalty import L1, GroupL1, TotalVariation
+from sparsecontrol.placement import Layout, Placement, place_actuators
+from sparsecontrol.plotting.pictures import plot
 from sparsecontrol.solvers.driver import solve
-from sparsecontrol.solvers.gsom import GSOM
-from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
-from sparsecontrol.solvers.proximal_gradient import FISTA, ISTA
-from sparsecontrol.solvers.result import Iteration, Result
-from sparsecontrol.solvers.rrn import IRLS, RRN
+from sparsecontrol.solvers.first_order.proximal_gradient import FISTA, ISTA
+from sparsecontrol.solvers.first_order.subgradient import AcceleratedSubgradient, Subgradient
+from sparsecontrol.solvers.gsom.algorithm import GSOM
+from sparsecontrol.solvers.oesom.algorithm import OESOM, InexactOESOM, ReducedOESOM
+from sparsecontrol.solvers.rrn.algorithm import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
-from sparsecontrol.solvers.subgradient import AcceleratedSubgradient, Subgradient
 from sparsecontrol.solvers.taylor import taylor_test
-from sparsecontrol.studies.critical_weight import critical_weight
-from sparsecontrol.studies.path import PathPoint, RegularizationPath, regularization_path
-from sparsecontrol.studies.placement import Layout, Placement, place_actuators
 
 __all__ = [
     "FISTA",

@@ -9,6 +9,9 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import settings
+from workbench import Workbench
+
+from sparsecontrol.cli.report import output
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -19,6 +22,14 @@ SESSION = {"status": None}
 def shared_path(tmp_path):
     """An empty folder that is the same on every rank."""
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+
+
+@pytest.fixture
+def bench(shared_path, monkeypatch):
+    """Drawing takes seconds, so only the tests that start a process draw."""
+    monkeypatch.setattr(output, "plot", lambda *_, **__: False)
+    monkeypatch.setattr(output, "draw_chart", lambda file, *_: file.touch())
+    return Workbench(shared_path)
 
 
 def pytest_runtest_logreport(report):

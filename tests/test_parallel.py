@@ -14,10 +14,25 @@ ON_THREE = {
     "tests/pde/test_energy.py": "any_cell or (the_table and 32)",
     "tests/pde/test_control_problem.py": "rank",
     "tests/io/test_stored_results.py": "",
-    "tests/io/test_mesh_faults.py": "",
+    "tests/mesh/test_mesh_faults.py": "",
 }
-FOLDERS = ["tests/arrays", "tests/io", "tests/pde", "tests/solvers", "tests/studies"]
-RUNS = [(2, path, "") for path in [*FOLDERS, "tests/test_demos.py"]]
+FOLDERS = [
+    f"tests/{name}"
+    for name in (
+        "acceptance",
+        "arrays",
+        "cli",
+        "continuation",
+        "io",
+        "mesh",
+        "pde",
+        "placement",
+        "plotting",
+        "solvers",
+        "study",
+    )
+]
+RUNS = [(2, path, "") for path in FOLDERS]
 RUNS += [(3, path, names) for path, names in ON_THREE.items()]
 
 

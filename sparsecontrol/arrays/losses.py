@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse
 from scipy.special import expit, log_softmax
 
-from sparsecontrol.arrays.layout import Layout
 from sparsecontrol.arrays.matrix import Matrix, as_matrix, identity
+from sparsecontrol.arrays.partition import Layout
 from sparsecontrol.arrays.smooth import ArraySmooth, Composed, Expansion, Loss, QuadraticForm
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import largest, require, total

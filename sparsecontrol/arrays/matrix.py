@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from sparsecontrol.arrays.layout import Layout, real_array
+from sparsecontrol.arrays.partition import Layout, real_array
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import require, total
 from sparsecontrol.linalg.matrices import block_diagonal, from_rows, product, transposed_product

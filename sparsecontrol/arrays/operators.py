@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.sparse
 from scipy.sparse import csr_array, eye_array
 
-from sparsecontrol.arrays.layout import real_array
+from sparsecontrol.arrays.partition import real_array
 from sparsecontrol.errors import SparseControlError
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsecontrol.arrays.own_loss import OwnSmooth, as_function
 from sparsecontrol.arrays.smooth import Loss
 from sparsecontrol.arrays.terms import array_term
+from sparsecontrol.arrays.user_loss import OwnSmooth, as_function
+from sparsecontrol.composite.problem import Composite, Iterate, Problem, split_bounds
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Space, Vec, lasting
 from sparsecontrol.penalties.penalty import as_list
-from sparsecontrol.solvers.problem import Composite, Iterate, Problem, split_bounds
 
 # The largest dense Hessian for a user who asks for a factorisation. It takes a few gigabytes.
 _DIRECT_LIMIT = 6000

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsecontrol.arrays.layout import Layout
 from sparsecontrol.arrays.matrix import Matrix
+from sparsecontrol.arrays.partition import Layout
+from sparsecontrol.composite.smooth import Hessian, Smooth
 from sparsecontrol.linalg.collective import total
 from sparsecontrol.linalg.matrices import Action, diagonal_matrix
 from sparsecontrol.linalg.space import Array, Vec, filled
-from sparsecontrol.solvers.smooth import Hessian, Smooth
 
 
 class ArraySmooth(Smooth):

@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from sparsecontrol.arrays.layout import Layout
 from sparsecontrol.arrays.matrix import Sparse, as_matrix, sparse_rows
 from sparsecontrol.arrays.operators import check_count, grid_differences
+from sparsecontrol.arrays.partition import Layout
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import require, shared_errors
 from sparsecontrol.linalg.matrices import from_rows

@@ -1,1 +1,1 @@
-"""Meshes, stored results, checkpoints and pictures."""
+"""Results, tables and checkpoints on disk."""

@@ -13,10 +13,10 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.io.archive import read_archive, write_archive
-from sparsecontrol.io.gather import common_mesh
-from sparsecontrol.io.ordering import gather_values, ordering, scatter_values
+from sparsecontrol.files.archive import read_archive, write_archive
 from sparsecontrol.linalg.collective import on_root, shared_errors
+from sparsecontrol.mesh.gather import common_mesh
+from sparsecontrol.mesh.ordering import gather_values, ordering, scatter_values
 
 type Fields = Mapping[str, fem.Function | Sequence[fem.Function]]
 

@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from sparsecontrol.io.archive import replacing
-from sparsecontrol.io.cells import MESHIO_NAMES
-from sparsecontrol.io.gather import Sampler, common_mesh, display_degree
-from sparsecontrol.io.mesh_data import MeshData
+from sparsecontrol.files.archive import replacing
 from sparsecontrol.linalg.collective import on_root, shared_errors
+from sparsecontrol.mesh.cells import MESHIO_NAMES
+from sparsecontrol.mesh.data import MeshData
+from sparsecontrol.mesh.gather import Sampler, common_mesh, display_degree
 
 
 def write_paraview(

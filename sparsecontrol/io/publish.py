@@ -15,7 +15,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from sparsecontrol.io.archive import flush, writing
+from sparsecontrol.files.archive import flush, writing
 from sparsecontrol.linalg.collective import on_root
 
 _COMPLETE, _MANIFEST, _STAGING = ".complete", ".published", ".staging-"

@@ -18,16 +18,16 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.io.archive import check_version, read_archive, write_archive
-from sparsecontrol.io.cells import Cell
+from sparsecontrol.files.archive import check_version, read_archive, write_archive
+from sparsecontrol.files.text import read_text
 from sparsecontrol.io.checkpoints import Fields, gather_steps, scatter_steps, steps, stored_shape
-from sparsecontrol.io.distribute import create_mesh
-from sparsecontrol.io.gather import Sampler, common_mesh, geometry_degree, plain_parts
-from sparsecontrol.io.mesh_data import MeshData
 from sparsecontrol.io.paraview import write_paraview
 from sparsecontrol.io.publish import finish_publishing
-from sparsecontrol.io.text import read_text
 from sparsecontrol.linalg.collective import on_root, require, shared_errors
+from sparsecontrol.mesh.cells import Cell
+from sparsecontrol.mesh.data import MeshData
+from sparsecontrol.mesh.distribute import create_mesh
+from sparsecontrol.mesh.gather import Sampler, common_mesh, geometry_degree, plain_parts
 
 _KIND = "sparsecontrol fields"
 _LARGEST_TEXT = 2**30

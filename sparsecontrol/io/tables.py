@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.io.text import fold, read_text
+from sparsecontrol.files.text import fold, read_text
 
 MAX_BYTES = 64 * 2**20
 _DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -7,11 +7,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.composite.smooth import Hessian, Smooth
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.matrices import product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Vec
-from sparsecontrol.pde.assembly import (
+from sparsecontrol.pde.forms.assembly import (
     Matrix,
     Scalar,
     Vector,
@@ -19,13 +21,11 @@ from sparsecontrol.pde.assembly import (
     depends,
     differentiate,
 )
-from sparsecontrol.pde.compilation import compile_form, tags_of
+from sparsecontrol.pde.forms.compilation import compile_form, tags_of
+from sparsecontrol.pde.forms.validation import check_functions, conditions, functional
+from sparsecontrol.pde.forms.weights import Region
 from sparsecontrol.pde.unknown import Unknown, is_gradient
-from sparsecontrol.pde.validation import check_functions, conditions, functional
-from sparsecontrol.pde.weights import Region
 from sparsecontrol.penalties.penalty import as_list
-from sparsecontrol.solvers.problem import Composite, Iterate, Problem
-from sparsecontrol.solvers.smooth import Hessian, Smooth
 
 
 class Energy(Smooth):

@@ -15,8 +15,8 @@ from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
 from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
-from sparsecontrol.pde.assembly import Matrix, Vector, depends, differentiate
-from sparsecontrol.pde.dofs import Dofs, constrained
+from sparsecontrol.pde.forms.assembly import Matrix, Vector, depends, differentiate
+from sparsecontrol.pde.forms.dofs import Dofs, constrained
 
 _SUBJECT = "the state equation"
 # Newton's method doubles the digits, so after a step this small the state is exact to rounding.

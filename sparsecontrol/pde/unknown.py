@@ -7,17 +7,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from sparsecontrol.composite.problem import Composite, Iterate, split_bounds
+from sparsecontrol.composite.smooth import Smooth
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import anywhere, largest, total
 from sparsecontrol.linalg.space import Array, Space, Vec
-from sparsecontrol.pde import operators
-from sparsecontrol.pde.assembly import fingerprint
-from sparsecontrol.pde.dofs import Dofs, constrained, owned
-from sparsecontrol.pde.weights import LumpedWeights, Region
+from sparsecontrol.pde.forms import operators
+from sparsecontrol.pde.forms.assembly import fingerprint
+from sparsecontrol.pde.forms.dofs import Dofs, constrained, owned
+from sparsecontrol.pde.forms.weights import LumpedWeights, Region
 from sparsecontrol.penalties.penalty import GRADIENT, Penalty, as_list
 from sparsecontrol.penalties.term import Term, magnitudes
-from sparsecontrol.solvers.problem import Composite, Iterate, split_bounds
-from sparsecontrol.solvers.smooth import Smooth
 
 
 class Unknown:

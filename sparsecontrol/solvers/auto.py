@@ -5,12 +5,12 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from sparsecontrol.solvers.curvature import leading_curvature, local_curvature
-from sparsecontrol.solvers.gsom import GSOM
-from sparsecontrol.solvers.interior_point import InteriorPoint
+from sparsecontrol.composite.problem import Composite, Iterate
+from sparsecontrol.solvers.gsom.algorithm import GSOM
+from sparsecontrol.solvers.interior_point.algorithm import InteriorPoint
 from sparsecontrol.solvers.method import Iterates, Method, Settings
-from sparsecontrol.solvers.problem import Composite, Iterate
-from sparsecontrol.solvers.rrn import RRN
+from sparsecontrol.solvers.newton.hessians import leading_curvature, local_curvature
+from sparsecontrol.solvers.rrn.algorithm import RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
 
 # Where f curves this many times more than its L² term does, active sets settle too slowly.

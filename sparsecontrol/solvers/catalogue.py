@@ -1,16 +1,16 @@
 """The methods by name, and which of them suit a problem."""
 
+from sparsecontrol.composite.problem import Composite
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.solvers.auto import Auto
-from sparsecontrol.solvers.gsom import GSOM
-from sparsecontrol.solvers.interior_point import InteriorPoint
+from sparsecontrol.solvers.first_order.proximal_gradient import FISTA, ISTA
+from sparsecontrol.solvers.first_order.subgradient import AcceleratedSubgradient, Subgradient
+from sparsecontrol.solvers.gsom.algorithm import GSOM
+from sparsecontrol.solvers.interior_point.algorithm import InteriorPoint
 from sparsecontrol.solvers.method import Method
-from sparsecontrol.solvers.oesom import OESOM, InexactOESOM, ReducedOESOM
-from sparsecontrol.solvers.problem import Composite
-from sparsecontrol.solvers.proximal_gradient import FISTA, ISTA
-from sparsecontrol.solvers.rrn import IRLS, RRN
+from sparsecontrol.solvers.oesom.algorithm import OESOM, InexactOESOM, ReducedOESOM
+from sparsecontrol.solvers.rrn.algorithm import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
-from sparsecontrol.solvers.subgradient import AcceleratedSubgradient, Subgradient
 
 METHODS: dict[str, type[Method]] = {
     method.name: method

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.composite.result import Iteration, Result
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import anywhere, shared_errors, total
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.solvers.catalogue import check_pairing, lookup
 from sparsecontrol.solvers.method import Method, Settings
-from sparsecontrol.solvers.problem import Composite, Iterate, Problem
-from sparsecontrol.solvers.result import Iteration, Result
 
 type Callback = Callable[[Iteration], bool | None]
 

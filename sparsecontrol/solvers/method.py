@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
 
+from sparsecontrol.composite.problem import Composite, Iterate
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.solvers.problem import Composite, Iterate
 
 type Iterates = Generator[Iterate, None, str]
 

@@ -6,13 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from sparsecontrol.composite.problem import Composite, Point
+from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.linalg.space import Vec
-from sparsecontrol.solvers.curvature import (
-    Curvatures,
-    check_hessian_choice,
-    leading_curvature,
-    local_curvature,
-)
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
     Iterates,
@@ -21,9 +17,13 @@ from sparsecontrol.solvers.method import (
     needs_hessian,
     needs_separable,
 )
-from sparsecontrol.solvers.newton_system import NewtonSystem
-from sparsecontrol.solvers.problem import Composite, Point
-from sparsecontrol.solvers.smooth import Hessian
+from sparsecontrol.solvers.newton.hessians import (
+    Curvatures,
+    check_hessian_choice,
+    leading_curvature,
+    local_curvature,
+)
+from sparsecontrol.solvers.newton.system import NewtonSystem
 
 _MOST_REJECTIONS = 40
 # A step may raise the objective, but not above the worst of this many latest values.

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsecontrol.composite.problem import Composite, Point, Problem
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Vec
-from sparsecontrol.solvers.problem import Composite, Point, Problem
 
 _STEPS = 2.0 ** -np.arange(3, 11)
 

@@ -17,10 +17,10 @@ from sample_meshes import COMM, interpolated, matches, size, written
 
 from sparsecontrol import SparseControlError
 from sparsecontrol.io.checkpoints import checkpoint_state, load_checkpoint, save_checkpoint
-from sparsecontrol.io.mesh import read_mesh, unit_cube, unit_square
 from sparsecontrol.io.publish import check_writable, publishing
 from sparsecontrol.io.results import load_result, save_fields
 from sparsecontrol.linalg.collective import on_root
+from sparsecontrol.mesh.read import read_mesh, unit_cube, unit_square
 
 DOMAINS = {
     "refined file": lambda comm: read_mesh(ROOT / "meshes" / "bracket.msh", comm, refine=1),

@@ -23,7 +23,7 @@ from ufl import dx, grad, inner
 
 import sparsecontrol as sc
 from sparsecontrol.linalg.linear_solver import LinearSolver
-from sparsecontrol.pde import assembly
+from sparsecontrol.pde.forms import assembly
 
 
 class Plate:
@@ -225,7 +225,7 @@ def test_mistakes_are_named(cause):
 @pytest.mark.parametrize("method", ["auto", "oesom", "interior-point"])
 def test_a_step_on_which_the_state_blows_up_is_shortened(method, monkeypatch):
     """−Δy = eʸ + u has no solution for a large u, which the first Newton step asks for."""
-    from sparsecontrol.solvers.problem import Composite
+    from sparsecontrol.composite.problem import Composite
 
     plate, trials, attempt = Plate(), [], Composite.try_evaluate
     monkeypatch.setattr(
@@ -250,7 +250,7 @@ import sys, pathlib
 from mpi4py import MPI
 import ufl
 from dolfinx import fem, jit, mesh
-from sparsecontrol.pde.compilation import compile_form
+from sparsecontrol.pde.forms.compilation import compile_form
 
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (1, "")
 form = 3 * ufl.dx(mesh.create_unit_interval(MPI.COMM_WORLD, 4))

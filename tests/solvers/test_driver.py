@@ -102,7 +102,7 @@ def test_an_unsupported_pairing_names_what_works_before_any_work():
 
 MANY_SOLVES = """
 import os, sys
-sys.path.insert(0, "tests")
+sys.path.insert(0, "tests/helpers")
 from cases import *
 
 def megabytes():

@@ -1,0 +1,77 @@
+"""A command on a study, from its file to its output folder."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from sparsecontrol.cli.checkpoint import Journal
+from sparsecontrol.cli.path import run_path
+from sparsecontrol.cli.place import run_place
+from sparsecontrol.cli.progress import StopRequest, say
+from sparsecontrol.cli.report.output import write_output
+from sparsecontrol.cli.run import Run
+from sparsecontrol.cli.solve import run_solve
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.io.publish import check_writable
+from sparsecontrol.study.model import Model
+from sparsecontrol.study.study import Study, read_study
+from sparsecontrol.study.syntax.section import blame
+
+_COMMANDS = {"solve": run_solve, "path": run_path, "place": run_place}
+
+
+def execute(
+    command: str, file: Path, folder: Path, resume: bool, placement: dict[str, Any], comm: MPI.Comm
+) -> bool:
+    """Run a command and write its results, and tell whether it converged.
+
+    Args:
+        command: ``solve``, ``path`` or ``place``.
+        file: The study file.
+        folder: The output folder.
+        resume: Whether to go on from the folder's checkpoint, if it has one.
+        placement: Keys of ``[placement]`` that the command line overrides.
+        comm: The ranks that share the work.
+    """
+    study = read_study(file, comm)
+    study = replace(study, placement=study.placement | placement)
+    with blame(file):
+        _check_suits(command, study)
+    check_writable(folder, comm)
+    with blame(file):
+        model = Model(study, comm)
+    journal = Journal(folder, study, command, comm)
+    earlier = journal.recall() if resume else None
+    if resume:
+        say(comm, "Resuming from the checkpoint." if earlier else "No checkpoint: starting afresh.")
+    stop = StopRequest(comm)
+    with stop.listening():
+        with blame(file):
+            outcome = _COMMANDS[command](Run(model, journal, stop, earlier))
+        say(comm, outcome.figures["message"])
+        written = write_output(folder, command, model, outcome)
+    for name, path in written.items():
+        say(comm, f"{name}: {path}")
+    return bool(outcome.figures["converged"])
+
+
+def _check_suits(command: str, study: Study) -> None:
+    if command == "solve" and study.penalties and not study.penalties[0].weight_key:
+        raise SparseControlError(f"{study.penalties[0].key}: give weight or relative_weight.")
+    if command != "place":
+        return
+    if not study.target or len(study.equation.times):
+        raise SparseControlError(
+            '[pde] type: place takes "diffusion" or "elasticity". Use solve or path for this one.'
+        )
+    if not study.equation.is_linear:
+        raise SparseControlError(
+            "[pde] nonlinear_reaction: place needs a linear equation. Linearise it about the "
+            "target with reaction and source, or use path to see where the control gathers."
+        )
+    if study.target.l1:
+        raise SparseControlError('[target] norm: place tracks in the norm "l2". Remove the key.')
+    if not study.placement["actuators"]:
+        raise SparseControlError("[placement] actuators: add it, or pass --actuators K.")

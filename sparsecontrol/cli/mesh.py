@@ -1,0 +1,67 @@
+"""What ``sparsecontrol mesh`` tells about a mesh."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from sparsecontrol.linalg.collective import largest, smallest, total
+from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.pde.forms.compilation import compile_form
+
+
+def mesh_facts(domain: Domain) -> dict[str, Any]:
+    """Counts, sizes and names, the same on every rank."""
+    mesh, comm = domain.mesh, domain.mesh.comm
+    dim = mesh.topology.dim
+    cells, facets = mesh.topology.index_map(dim), mesh.topology.index_map(dim - 1)
+    space = fem.functionspace(mesh, ("DG", 0))
+    by_dof = fem.assemble_vector(compile_form(ufl.TestFunction(space) * ufl.dx, "the size")).array
+    sizes = by_dof[space.dofmap.list[: cells.size_local, 0]]
+
+    def measure(members: Any) -> float:
+        return total(comm, sizes[members[members < cells.size_local]])
+
+    return {
+        "format_version": 1,
+        "cells": cells.size_global,
+        "cell_type": mesh.topology.cell_name(),
+        "nodes": mesh.geometry.index_map().size_global,
+        "dimension": dim,
+        "measure": total(comm, sizes),
+        "extent": [
+            [smallest(comm, x), largest(comm, x, -np.inf)]
+            for x in mesh.geometry.x.T[: mesh.geometry.dim]
+        ],
+        "regions": domain.regions,
+        "boundaries": domain.boundaries,
+        "fields": list(domain.fields),
+        "region_measures": {name: measure(domain.cells(name)) for name in domain.regions},
+        "boundary_facets": {
+            name: round(total(comm, domain.facets(name) < facets.size_local))
+            for name in domain.boundaries
+        },
+    }
+
+
+def describe(facts: dict[str, Any]) -> str:
+    """The facts as text for a terminal."""
+    size = ("length", "area", "volume")[facts["dimension"] - 1]
+    spans = (
+        f"{axis} from {low:.6g} to {high:.6g}"
+        for axis, (low, high) in zip("xyz", facts["extent"], strict=False)
+    )
+    lines = [
+        f"{facts['cells']} cells ({facts['cell_type']}), {facts['nodes']} nodes, "
+        f"{size} {facts['measure']:.6g}",
+        ", ".join(spans),
+    ]
+    listings = {
+        "regions": [f"{name!r}, {size} {v:.6g}" for name, v in facts["region_measures"].items()],
+        "boundaries": [f"{name!r}, {n} facets" for name, n in facts["boundary_facets"].items()],
+        "fields": [repr(name) for name in facts["fields"]],
+    }
+    for kind, entries in listings.items():
+        lines += [f"{kind}:" if entries else f"{kind}: none", *(f"  {entry}" for entry in entries)]
+    return "\n".join(lines)

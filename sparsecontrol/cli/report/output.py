@@ -1,0 +1,130 @@
+"""The output folder of a run."""
+
+import json
+import math
+import platform
+import warnings
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import scipy
+
+from sparsecontrol.cli.report.charts import draw_chart
+from sparsecontrol.cli.report.page import Report
+from sparsecontrol.cli.report.panels import picture_panels
+from sparsecontrol.cli.run import Outcome, Row, Sheet
+from sparsecontrol.files.archive import FORMAT_VERSION, replacing, writing
+from sparsecontrol.io.publish import publishing
+from sparsecontrol.io.results import save_fields
+from sparsecontrol.io.tables import write_table
+from sparsecontrol.linalg.collective import on_root
+from sparsecontrol.plotting.pictures import plot
+from sparsecontrol.study.model import Model
+
+PICTURE = "solution.png"
+REPORT = "report.html"
+
+
+def versions() -> dict[str, str]:
+    """The versions of the software that does the arithmetic."""
+    try:
+        own = metadata.version("sparsecontrol")
+    except metadata.PackageNotFoundError:
+        own = "not installed"
+    return {
+        "sparsecontrol": own,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> dict[str, Path]:
+    """Replace the results in ``folder``, and return the files to look at first. Collective."""
+    setting, study = model.setting, model.study
+    comm = setting.comm
+    facts = {
+        "command": command,
+        "cells": setting.mesh.topology.index_map(setting.tdim).size_global,
+        "ranks": comm.size,
+    }
+    summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
+    summary |= {"study": study.document, "versions": versions()}
+    later = [PICTURE, REPORT, *(f"{sheet.name}.png" for sheet in outcome.sheets if sheet.panels)]
+    keep = not summary["converged"] and on_root(comm, lambda: _holds_converged_run(folder))
+    with publishing(folder, comm, keep_earlier=keep) as staging:
+        on_root(comm, lambda: _write_numbers(staging, summary, outcome))
+        save_fields(staging, outcome.fields, setting.times.tolist() or None)
+        # Nothing is drawn until the numbers are safe. Empty files claim the names for this run.
+        for name in later:
+            on_root(comm, (staging / name).touch)
+    for name in later:
+        on_root(comm, (folder / name).unlink)
+    panels, measures = picture_panels(model, outcome)
+    drawn = plot(folder / PICTURE, panels, on=measures, **outcome.marks)
+    on_root(comm, lambda: _write_report(folder, model, outcome, facts))
+    return {"Report": folder / REPORT} | ({"Picture": folder / PICTURE} if drawn else {})
+
+
+def _holds_converged_run(folder: Path) -> bool:
+    try:
+        return json.loads((folder / "summary.json").read_bytes())["converged"] is True
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+
+
+def _write_numbers(folder: Path, summary: Row, outcome: Outcome) -> None:
+    text = json.dumps(_strict(summary), indent=2, allow_nan=False)
+    with writing(folder.parent):
+        (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+        for sheet in outcome.sheets:
+            columns = dict.fromkeys([*sheet.columns, *(key for row in sheet.rows for key in row)])
+            write_table(folder / f"{sheet.name}.csv", sheet.rows, list(columns))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity, so an open bound is stored as the text that TOML gives it."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _draw(file: Path, sheet: Sheet) -> None:
+    try:
+        with replacing(file) as scratch:
+            draw_chart(scratch, sheet.rows, sheet.panels)
+    except Exception as error:  # The results matter more than their plot.
+        warnings.warn(f"The plot {file.name} could not be drawn: {error}", stacklevel=1)
+
+
+def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> None:
+    figures = dict(outcome.figures)
+    report = Report(model.study.title, figures.pop("message"), figures["converged"])
+    figures.pop("tracking_errors", None)  # They have a table of their own.
+    report.picture(folder / PICTURE, "the solution on the geometry")
+    report.heading("Result")
+    report.facts(figures | facts)
+    for sheet in outcome.sheets:
+        report.heading(sheet.heading)
+        if sheet.panels and sheet.rows:
+            _draw(folder / f"{sheet.name}.png", sheet)
+            report.picture(folder / f"{sheet.name}.png", sheet.heading)
+        rows = [row | {"no.": number} for number, row in enumerate(sheet.rows, 1)]
+        report.table(rows, ("no.", *sheet.columns) if sheet.numbered else sheet.columns)
+    report.heading("Study")
+    report.listing(model.study.text)
+    report.heading("Versions")
+    report.facts(versions())
+    with replacing(folder / REPORT) as scratch:
+        report.save(scratch)

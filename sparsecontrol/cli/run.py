@@ -1,0 +1,67 @@
+"""What the commands share: the model, the checkpoint, and the outcome they hand back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+from sparsecontrol.cli.checkpoint import Journal
+from sparsecontrol.cli.progress import StopRequest
+from sparsecontrol.study.model import Model
+
+type Row = dict[str, Any]
+
+INTERRUPTED = "Stopped by a signal. Run the same command with --resume to go on."
+
+
+@dataclass(frozen=True)
+class Run:
+    """One command on one study. ``earlier`` is what the run that it continues had noted."""
+
+    model: Model
+    journal: Journal
+    stop: StopRequest
+    earlier: dict[str, Any] | None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the run."""
+        return self.model.setting.comm
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table of results, which becomes ``name``.csv and a section of the report.
+
+    Attributes:
+        name: The stem of its files.
+        heading: Its heading in the report.
+        rows: Its rows.
+        columns: The columns that the file has even if there is no row. Others follow them.
+        panels: Pairs of columns, (horizontal, vertical), to plot in ``name``.png.
+        numbered: Whether the report numbers the rows, as the picture does the devices.
+    """
+
+    name: str
+    heading: str
+    rows: list[Row]
+    columns: tuple[str, ...]
+    panels: tuple[tuple[str, str], ...] = ()
+    numbered: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command found.
+
+    Attributes:
+        figures: The scalars of the summary, ``converged`` and ``message`` among them.
+        fields: Functions by name, or lists of them over time.
+        sheets: Tables.
+        marks: Arguments of `plot` that mark devices or a plug in the picture.
+    """
+
+    figures: Row
+    fields: dict[str, Any]
+    sheets: list[Sheet]
+    marks: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Text, archives and child processes, with errors that name the file."""

@@ -1,0 +1,1 @@
+"""Meshes with named groups: reading, distributing, refining and gathering."""

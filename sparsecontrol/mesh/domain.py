@@ -1,0 +1,127 @@
+"""A distributed mesh with its named regions and boundaries."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from numpy.typing import ArrayLike, NDArray
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import anywhere, shared_errors
+from sparsecontrol.mesh.dirichlet import dirichlet_condition
+from sparsecontrol.mesh.groups import Groups, Label, Names
+
+type Marking = dmesh.MeshTags | Mapping[Any, ArrayLike | Callable[[NDArray], NDArray]] | None
+
+
+class Domain:
+    """A DOLFINx mesh with named regions and boundaries, which may overlap.
+
+    ``read_mesh`` makes one from a file. Groups are chosen by name, by number, or by a list of
+    them, which means their union. Every rank must make the same calls.
+
+    Args:
+        mesh: Any DOLFINx mesh.
+        regions: Cell tags, or a dictionary from names to local cell indices or to functions of
+            the coordinates that are true at every vertex of the region's cells.
+        boundaries: The same for facets. A function marks exterior facets only.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        fields: The fields that were stored with the mesh, by name.
+    """
+
+    def __init__(self, mesh: dmesh.Mesh, regions: Marking = None, boundaries: Marking = None):
+        if not isinstance(mesh, dmesh.Mesh):
+            raise SparseControlError(
+                f"A Domain wraps a DOLFINx mesh, not a {type(mesh).__name__}. "
+                "Use read_mesh to open a file."
+            )
+        self.mesh = mesh
+        self.fields: dict[str, fem.Function] = {}
+        dim = mesh.topology.dim
+        mesh.topology.create_connectivity(dim - 1, dim)
+        self._exterior = dmesh.exterior_facet_indices(mesh.topology)
+        self._regions = Groups(mesh, dim, _members(mesh, dim, regions))
+        self._boundaries = Groups(mesh, dim - 1, _members(mesh, dim - 1, boundaries))
+
+    @property
+    def regions(self) -> list[str]:
+        """The names of the groups of cells. A group without a name goes by its number."""
+        return list(self._regions.names)
+
+    @property
+    def boundaries(self) -> list[str]:
+        """The names of the groups of facets, interfaces inside the mesh included."""
+        return list(self._boundaries.names)
+
+    def cells(self, names: Names | None = None) -> NDArray[np.int32]:
+        """This rank's cells in these regions, or all of them; sorted, ghosts included."""
+        if names is not None:
+            return self._regions.entities(names)
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim)
+        return np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+
+    def facets(self, names: Names | None = None) -> NDArray[np.int32]:
+        """This rank's facets in these boundaries, ghosts included, or its own exterior facets."""
+        return self._exterior.copy() if names is None else self._boundaries.entities(names)
+
+    def dx(self, names: Names | None = None) -> ufl.Measure:
+        """The measure of these regions, or of the whole mesh."""
+        return self._measure("dx", self._regions, names)
+
+    def ds(self, names: Names | None = None) -> ufl.Measure:
+        """The measure of the exterior facets of these boundaries, or of the whole boundary."""
+        if names is not None:
+            outside = np.isin(self.facets(names), self._exterior)
+            if not anywhere(self.mesh.comm, outside):
+                raise SparseControlError(
+                    f"The boundary {names!r} lies inside the mesh, so it has no exterior facets "
+                    "to integrate over. It can only carry a Dirichlet condition."
+                )
+        return self._measure("ds", self._boundaries, names)
+
+    def dirichlet(
+        self, space: fem.FunctionSpace, value: Any, on: Names | None = None
+    ) -> fem.DirichletBC:
+        """A Dirichlet condition on these boundaries, or on the whole boundary.
+
+        Args:
+            space: A scalar or vector space on this mesh, or a subspace such as ``W.sub(0)``.
+            value: A number, a number for each component, a ``Constant``, a ``Function``, a UFL
+                expression, or a function of the coordinates.
+            on: The boundaries.
+        """
+        if not isinstance(space, fem.FunctionSpace) or space.mesh is not self.mesh:
+            raise SparseControlError("dirichlet needs a function space on this domain's mesh.")
+        return dirichlet_condition(space, value, self.facets(on))
+
+    def _measure(self, kind: str, groups: Groups, names: Names | None) -> ufl.Measure:
+        whole = ufl.Measure(kind, domain=self.mesh, subdomain_data=groups.tags)
+        if names is None:
+            return whole
+        ids = groups.ids(names)
+        return whole(ids[0] if len(ids) == 1 else ids)
+
+
+def _members(mesh: dmesh.Mesh, dim: int, marking: Marking) -> dict[Label, NDArray]:
+    """The local entities of each group, however the caller marked them."""
+    if isinstance(marking, dmesh.MeshTags):
+        if marking.dim != dim:
+            raise SparseControlError(f"Expected tags of dimension {dim}, not {marking.dim}.")
+        numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(marking.values))))
+        return {Label.of(int(number)): marking.find(number) for number in numbers}
+    locate = dmesh.locate_entities if dim == mesh.topology.dim else dmesh.locate_entities_boundary
+    index_map = mesh.topology.index_map(dim)
+    members = {}
+    for key, where in (marking or {}).items():
+        with shared_errors(mesh.comm):
+            at = np.asarray(locate(mesh, dim, where) if callable(where) else where)
+            inside = (at >= 0) & (at < index_map.size_local + index_map.num_ghosts)
+            if at.size and (at.dtype.kind not in "iu" or not inside.all()):
+                raise SparseControlError(f"The group {key!r} must hold local entity indices.")
+        members[Label.of(key)] = at
+    return members

@@ -1,0 +1,130 @@
+"""Domains from mesh files, and the unit square and cube."""
+
+import numbers
+import os
+import stat
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import shared_errors
+from sparsecontrol.mesh.data import MeshData, RawMesh
+from sparsecontrol.mesh.distribute import distribute, partitioner
+from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.mesh.formats.abaqus import read_abaqus
+from sparsecontrol.mesh.formats.external import read_nastran, read_through_gmsh, read_through_vtk
+from sparsecontrol.mesh.formats.msh import read_msh
+from sparsecontrol.mesh.formats.xdmf import read_xdmf
+from sparsecontrol.mesh.refine import refined
+from sparsecontrol.mesh.validate import tidy
+
+MAX_CELLS = 50_000_000
+"""The most cells that ``refine``, ``unit_square`` and ``unit_cube`` may ask for."""
+
+_READERS = {
+    ".inp": read_abaqus,
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".vtu", ".pvtu", ".vtk"), read_through_vtk),
+    **dict.fromkeys((".bdf", ".nas"), read_nastran),
+    ".med": read_through_gmsh,
+}
+
+
+def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
+    """Read a mesh with its named regions, boundaries and fields.
+
+    Rank 0 reads the file, and no code in it or beside it is run.
+
+    Args:
+        path: A Gmsh (2.2 or 4.1), XDMF, VTU, VTK, Abaqus, Nastran or MED file.
+        comm: The ranks that share the mesh.
+        refine: How often to halve every edge. Groups and fields are kept.
+
+    Raises:
+        SparseControlError: On every rank, if the file is missing, damaged or not supported.
+    """
+    refine = _whole("refine", refine, least=0)
+    data = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            data = _read(Path(path))
+            if refine:
+                _check_size(f"refine = {refine}", len(data.cells), data.cell.dim, refine)
+            for _ in range(refine):
+                data = refined(data)
+    return distribute(comm, data)
+
+
+def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
+    """DOLFINx's ``create_unit_square``, with sides left, right (x) and bottom, top (y)."""
+    return _unit_box("unit_square", n, comm, refine, [("left", "right"), ("bottom", "top")])
+
+
+def unit_cube(n: int, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
+    """DOLFINx's ``create_unit_cube``, with sides left, right; front, back; bottom, top (z)."""
+    sides = [("left", "right"), ("front", "back"), ("bottom", "top")]
+    return _unit_box("unit_cube", n, comm, refine, sides)
+
+
+def _unit_box(
+    key: str, n: int, comm: MPI.Comm, refine: int, sides: list[tuple[str, str]]
+) -> Domain:
+    n, refine, dim = _whole(key, n, least=1), _whole("refine", refine, least=0), len(sides)
+    cells = {2: 2, 3: 6}[dim] * n**dim
+    _check_size(f"{key} = {n}" + (f" with refine = {refine}" if refine else ""), cells, dim, refine)
+    create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
+    corners = [np.zeros(dim), np.ones(dim)]
+    split = partitioner(comm, cells << dim * refine)
+    mesh = create(comm, corners, [n << refine] * dim, partitioner=split)
+    boundaries = {
+        name: lambda x, axis=axis, end=end: np.isclose(x[axis], end)
+        for axis, names in enumerate(sides)
+        for end, name in enumerate(names)
+    }
+    return Domain(mesh, boundaries=boundaries)
+
+
+def _whole(key: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SparseControlError(
+            f"{key} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def _check_size(request: str, cells: int, dim: int, refine: int) -> None:
+    if refine > 64 or cells << dim * refine > MAX_CELLS:
+        raise SparseControlError(
+            f"{request} asks for more than the limit of {MAX_CELLS:,} cells. Lower it: each "
+            f"halving of the edges multiplies the cells by {2**dim}."
+        )
+
+
+def _read(path: Path) -> MeshData:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise SparseControlError("it is not a file.")
+        return tidy(_READERS.get(path.suffix.lower(), _read_gmsh)(path))
+    except OSError as error:
+        cause = f"{error.strerror or error}. Check the path."
+    except SparseControlError as error:
+        cause = str(error)
+    except (ValueError, LookupError, OverflowError, MemoryError) as error:
+        cause = f"it is truncated or damaged ({error}). Save or copy it again."
+    raise SparseControlError(f"Cannot read the mesh {path}: {cause}")
+
+
+def _read_gmsh(path: Path) -> RawMesh:
+    """A Gmsh mesh is known by its contents, whatever its name."""
+    try:
+        return read_msh(path.read_bytes())
+    except SparseControlError as error:
+        if path.suffix.lower().startswith(".msh"):
+            raise
+        raise SparseControlError(
+            f"{error} Other formats go by suffix: {' '.join(_READERS)}"
+        ) from None

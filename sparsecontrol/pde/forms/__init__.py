@@ -1,0 +1,1 @@
+"""UFL forms, checked, compiled and assembled on the free degrees of freedom."""

@@ -1,0 +1,91 @@
+"""The reduced cost of a linear-quadratic problem."""
+
+from sparsecontrol.composite.smooth import Hessian
+from sparsecontrol.linalg.low_rank import LowRank
+from sparsecontrol.linalg.matrices import product, transposed_product
+from sparsecontrol.linalg.space import Vec
+from sparsecontrol.pde.steady.reduced_cost import ReducedCost, Solution
+
+
+class QuadraticCost(ReducedCost):
+    """f for a linear equation and a quadratic cost, by sparse products alone.
+
+    Everything is expanded about the state of the zero control, so a large offset such as a
+    temperature in kelvin costs no digits. A `Solution` holds the state's departure from there.
+    """
+
+    quadratic = True
+    _hessian: Hessian | None = None
+    _at_zero: Solution | None = None
+    _versions: tuple[object, ...] = ()
+    _source = 0
+
+    def _renew(self, moved: bool) -> None:
+        self._ready = False
+        if moved:
+            self._versions = ()
+
+    def _prepare(self) -> None:
+        """Assemble what has changed since the last solve, and keep the rest."""
+        if self._ready:
+            return
+        forms, equation = self.derivatives, self.equation
+        shown = self._control.read()
+        self._control.write(0.0)
+        equation.write(0.0)
+        equation.factorised()
+        self._influence = forms.influence.get()
+        for form in (equation.residual, *forms.blocks):
+            form.get()
+        matrices = (equation.jacobian, forms.influence, *forms.blocks)
+        versions = (self.measurements, *(matrix.version for matrix in matrices), self._may_couple)
+        if versions != self._versions:
+            self._hessian = self._assemble_hessian()
+            if self._n is None and self._q.getDiagonal().min()[1] >= 0:
+                self._hessian.learnt = LowRank(self._control.space)
+        if versions != self._versions or equation.residual.version != self._source:
+            self._source, self._known, self._at_zero = equation.residual.version, [], None
+            self._rest = equation.solve(self._influence.createVecLeft())
+        equation.write(self._rest)
+        earlier = [form.version for form in (forms.cost, forms.by_state, forms.by_control)]
+        self._constant, self._by_state = self._cost(), self._cost_by_state()
+        self._by_control = forms.by_control.get()
+        if earlier != [form.version for form in (forms.cost, forms.by_state, forms.by_control)]:
+            self._known, self._at_zero = [], None
+        self._control.write(shown)
+        self._versions, self._ready = versions, True
+
+    def at(self, x: Vec) -> Solution:
+        self._prepare()
+        if x.norm():
+            return super().at(x)
+        self._at_zero = self._at_zero or Solution(x.copy(), 0 * self._rest, self._constant)
+        return self._at_zero
+
+    def whole_state(self, solution: Solution) -> Vec:
+        return self._rest + solution.state
+
+    def _loads(self, x: Vec, response: Vec) -> tuple[Vec, Vec]:
+        """The derivatives of J by the state and by the control."""
+        by_state = self._by_state + product(self._q, response)
+        by_control = self._by_control + product(self._r, x)
+        if self._n is not None:
+            by_state += product(self._n, x)
+            by_control += transposed_product(self._n, response)
+        return by_state, by_control
+
+    def _solve(self, x: Vec) -> Solution:
+        response = self.respond(x)
+        by_state, by_control = self._loads(x, response)
+        gain = (self._by_state + by_state).dot(response) + (self._by_control + by_control).dot(x)
+        return Solution(x, response, self._constant + 0.5 * gain)
+
+    def _differentiate(self, solution: Solution) -> tuple[Vec, Vec]:
+        by_state, by_control = self._loads(solution.x, solution.state)
+        adjoint = self.equation.solve_linearised(by_state, transpose=True)
+        return adjoint, by_control - transposed_product(self._influence, adjoint)
+
+    def hessian(self, x: Vec) -> Hessian:
+        self._prepare()
+        assert self._hessian is not None
+        return self._hessian

@@ -1,0 +1,225 @@
+"""The cost as a function of the control alone, with derivatives from the adjoint."""
+
+from dataclasses import dataclass
+
+import ufl
+from dolfinx import fem
+
+from sparsecontrol.composite.smooth import Coupling, Hessian, Smooth
+from sparsecontrol.linalg.linear_solver import TIGHT, suits_factorisation
+from sparsecontrol.linalg.matrices import product, transposed_product
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import Mat, Vec
+from sparsecontrol.pde.forms.assembly import (
+    Assembled,
+    Matrix,
+    Scalar,
+    Vector,
+    depends,
+    differentiate,
+)
+from sparsecontrol.pde.state_equation import StateEquation
+from sparsecontrol.pde.steady.misfits import Measurements
+from sparsecontrol.pde.unknown import Unknown
+
+# A Newton step needs fewer digits from an iterative PDE solver than a gradient does.
+_HESSIAN_ACCURACY = 1e-9
+# The coupled system has three unknowns a node, and its factors about nine times the entries.
+_COUPLED_GROWTH = 3
+
+
+@dataclass(eq=False)
+class Solution:
+    """What is known at one control: the free values of the state and the adjoint, and f."""
+
+    x: Vec
+    state: Vec
+    value: float
+    adjoint: Vec | None = None
+    gradient: Vec | None = None
+
+
+class Derivatives:
+    """The compiled derivatives of the cost J and of the Lagrangian L = J − F(y, u; p).
+
+    Attributes:
+        linear: Whether F is affine in the state and the control together.
+        quadratic: Whether besides J is quadratic.
+    """
+
+    def __init__(
+        self, cost: ufl.Form, equation: StateEquation, control: Unknown, gauss_newton: bool
+    ) -> None:
+        y, u, residual = equation.state, control.function, equation.residual.form
+        states, controls = equation.dofs, control.dofs
+        self.adjoint = fem.Function(y.function_space, name="adjoint")
+        influence = differentiate(residual, u)
+        self.linear = not equation.jacobian.varying and not depends(influence, y, u)
+        lagrangian = cost
+        if not (self.linear or gauss_newton):
+            lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self.adjoint})
+
+        def second(first: fem.Function, then: fem.Function) -> Matrix:
+            form = differentiate(differentiate(lagrangian, first), then)
+            rows, columns = (states if f is y else controls for f in (first, then))
+            varying = depends(form, y, u, self.adjoint)
+            return Matrix(form, "the cost's second derivative", rows, columns, varying=varying)
+
+        self.cost = Scalar(cost, "the cost", states.comm)
+        self.by_state = Vector(differentiate(cost, y), "the cost's derivative", states)
+        self.by_control = Vector(differentiate(cost, u), "the cost's derivative", controls)
+        self.influence = Matrix(
+            influence, "the state equation", states, controls, varying=depends(influence, y, u)
+        )
+        self.state_state, self.state_control = second(y, y), second(y, u)
+        self.control_control = second(u, u)
+        self.blocks = [self.state_state, self.state_control, self.control_control]
+        self.quadratic = self.linear and not any(block.varying for block in self.blocks)
+        self.forms: list[Assembled] = [self.cost, self.by_state, self.by_control, self.influence]
+        self.forms += [*self.blocks, equation.residual, equation.jacobian]
+
+
+class ReducedCost(Smooth):
+    """f(u) = J(y(u), u) for any equation and cost, by assembling at each control."""
+
+    def __init__(self, derivatives: Derivatives, equation: StateEquation, control: Unknown) -> None:
+        self.derivatives, self.equation, self._control = derivatives, equation, control
+        self.measurements: Measurements | None = None
+        self._known: list[Solution] = []
+        self._linearised: Solution | None = None
+        self._may_couple = True
+
+    @property
+    def pde_solves(self) -> int:  # type: ignore[override]
+        return self.equation.solves
+
+    def reset(self, options: LinearOptions, measurements: Measurements | None, moved: bool) -> None:
+        """Begin a solve. Data may have changed since the last one, and so may the mesh."""
+        self.equation.configure(options)
+        self.measurements = measurements
+        dimension = self.equation.dimension
+        size = _COUPLED_GROWTH * self.equation.dofs.size
+        self._may_couple = suits_factorisation(size, dimension, options)
+        for form in self.derivatives.forms if moved else []:
+            form.forget()
+        self._renew(moved)
+
+    def _renew(self, moved: bool) -> None:
+        self._known, self._linearised = [], None
+        self._guess = self.equation.read()
+
+    def at(self, x: Vec) -> Solution:
+        """The state and the cost at ``x``. The last two are remembered."""
+        solution = next((known for known in self._known if known.x.equal(x)), None)
+        solution = solution or self._solve(x.copy())
+        self._known = [solution, *(known for known in self._known if known is not solution)][:2]
+        return solution
+
+    def value(self, x: Vec) -> float:
+        return self.at(x).value
+
+    def gradient(self, x: Vec) -> Vec:
+        solution = self.at(x)
+        if solution.gradient is None:
+            solution.adjoint, solution.gradient = self._differentiate(solution)
+            self._guess = solution.state
+        return solution.gradient.copy()
+
+    def whole_state(self, solution: Solution) -> Vec:
+        """The free values of the state."""
+        return solution.state
+
+    def show(self, solution: Solution) -> None:
+        """Put the control, the state and the adjoint into their functions."""
+        self._control.write(solution.x)
+        self.equation.write(self.whole_state(solution))
+        if solution.adjoint is not None:
+            self.equation.dofs.write(solution.adjoint, self.derivatives.adjoint)
+
+    def _cost(self) -> float:
+        return self.derivatives.cost.get() + (self.measurements.value() if self.measurements else 0)
+
+    def _cost_by_state(self) -> Vec:
+        gradient = self.derivatives.by_state.get()
+        return gradient + self.measurements.gradient() if self.measurements else gradient
+
+    def _solve(self, x: Vec) -> Solution:
+        self._control.write(x)
+        self._linearised = None if self.equation.jacobian.varying else self._linearised
+        state = self.equation.solve(self._guess)
+        return Solution(x, state, self._cost())
+
+    def _linearise(self, solution: Solution) -> None:
+        """Have the factors and the blocks of the derivatives stand at ``solution``."""
+        if self._linearised is not solution:
+            self.show(solution)
+            self.equation.factorised()
+            self._influence = self.derivatives.influence.get()
+            self._linearised = solution
+
+    def _differentiate(self, solution: Solution) -> tuple[Vec, Vec]:
+        self.show(solution)
+        self._linearise(solution)
+        adjoint = self.equation.solve_linearised(self._cost_by_state(), transpose=True)
+        pull = transposed_product(self._influence, adjoint)
+        return adjoint, self.derivatives.by_control.get() - pull
+
+    def respond(self, step: Vec, rtol: float = TIGHT) -> Vec:
+        """The change of the state for a ``step`` of the control."""
+        return self.equation.solve_linearised(-product(self._influence, step), rtol=rtol)
+
+    def pull_back(self, load: Vec, rtol: float = TIGHT) -> Vec:
+        """The transpose of `respond`."""
+        adjoint = self.equation.solve_linearised(load, transpose=True, rtol=rtol)
+        return -transposed_product(self._influence, adjoint)
+
+    def hessian(self, x: Vec) -> Hessian:
+        self.gradient(x)
+        solution = self.at(x)
+        self._guess = solution.state
+        self.show(solution)
+        self._linearise(solution)
+        hessian = self._assemble_hessian()
+        action = hessian.apply
+
+        def apply(step: Vec) -> Vec:
+            self._linearise(solution)  # A rejected trial point may have replaced the factors.
+            return action(step)
+
+        hessian.apply = apply
+        return hessian
+
+    @property
+    def state_hessian(self) -> Mat:
+        """Q, the second derivative by the state, as it stood at the last `hessian`."""
+        return self._q
+
+    def _assemble_hessian(self) -> Hessian:
+        forms = self.derivatives
+        q, r = forms.state_state.get(), forms.control_control.get()
+        if self.measurements:
+            q = q + self.measurements.hessian
+        n: Mat | None = None if forms.state_control.empty else forms.state_control.get()
+
+        # The closures leave out self, which keeps them: a cycle would hold on to the factors.
+        equation, b = self.equation, self._influence
+
+        def apply(step: Vec) -> Vec:
+            response = equation.solve_linearised(-product(b, step), rtol=_HESSIAN_ACCURACY)
+            load, image = product(q, response), product(r, step)
+            if n is not None:
+                load += product(n, step)
+                image += transposed_product(n, response)
+            adjoint = equation.solve_linearised(load, transpose=True, rtol=_HESSIAN_ACCURACY)
+            return image - transposed_product(b, adjoint)
+
+        def count() -> None:
+            equation.solves += 2
+
+        hessian = Hessian(apply, r, dimension=self.equation.dimension)
+        if self._may_couple:
+            # A trial point overwrites the blocks of a nonlinear equation in place.
+            blocks = [m if forms.linear else m.copy() for m in (equation.jacobian.get(), b)]
+            hessian.coupling = Coupling(blocks[0], blocks[1], q, n, count)
+        self._q, self._n, self._r = q, n, r
+        return hessian

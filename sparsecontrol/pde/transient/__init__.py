@@ -1,0 +1,1 @@
+"""Control of a PDE that is stepped through time."""

@@ -1,0 +1,1 @@
+"""Methods with a constant step: proximal gradients and subgradients."""

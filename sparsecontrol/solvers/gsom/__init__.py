@@ -1,0 +1,1 @@
+"""The generalised second-order method, for penalties with an operator."""

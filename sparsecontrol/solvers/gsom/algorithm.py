@@ -1,0 +1,263 @@
+"""The generalised second-order method for f(x) + β‖Cx‖₁.
+
+De los Reyes and Merino, "An enriched second-order method for nonconvex composite sparse
+optimization problems". Equation numbers are the paper's, and docs/gsom.md gives the reason for
+each safeguard.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from sparsecontrol.composite.problem import SCALE_FLOOR, Composite, Iterate, Point
+from sparsecontrol.errors import SolveError, SparseControlError
+from sparsecontrol.linalg.collective import largest, total
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import Array, Mask
+from sparsecontrol.penalties.separable import Separable
+from sparsecontrol.solvers.gsom.min_subgradient import MinSub
+from sparsecontrol.solvers.gsom.model import Effort, EnrichedModel, Indefinite
+from sparsecontrol.solvers.gsom.projection import RowProjection
+from sparsecontrol.solvers.gsom.stacked_operator import Rows
+from sparsecontrol.solvers.gsom.step import CompositeStep
+from sparsecontrol.solvers.method import (
+    NO_DESCENT,
+    Iterates,
+    Method,
+    Settings,
+    check_positive,
+    needs_hessian,
+)
+from sparsecontrol.solvers.newton.hessians import (
+    Curvatures,
+    check_hessian_choice,
+    typical_curvature,
+)
+from sparsecontrol.solvers.newton.system import NewtonSystem
+
+# The first and the largest default βΓ, as multiples of the curvature of f.
+_STIFFNESS, _STIFFEST = 1e4, 1e10
+# γ grows while the enriched rows absorb more than this share of a step's energy.
+_LEAK = 1e-3
+_MOST_SHIFTS = 30
+_MOST_FUTILE = 2
+# A solve that is cut short still gives a direction to search.
+_MOST_KRYLOV_STEPS = 2000
+# MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
+_ROUGH, _THOROUGH = 2e-2, 1e-6
+# The "≈ 0" of (19), as a share of the largest entry of the subgradient.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class GSOM(Method):
+    """Algorithm 1: Newton steps on the smallest subgradient, enriched and then projected.
+
+    Args:
+        enrichment: The paper's γ, which may be 0. The default starts from the problem's scale
+            and grows as the descent needs.
+        active_set: Whether entries that are optimal already stay out of the system, as in §3.5.
+        blocks: The number of Schwarz blocks, for ``linear_solver="schwarz"``. The default, and
+            the least, is one a rank.
+        overlap: By how many layers of neighbours each Schwarz block is widened. The default is 1.
+        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
+        memory: How many steps the BFGS matrix remembers.
+        safeguards: False takes the enriched matrix as printed, and solves once a step.
+    """
+
+    name: ClassVar[str] = "gsom"
+    default_iterations: ClassVar[int] = 1000
+
+    enrichment: float | None = None
+    active_set: bool = True
+    blocks: int | None = None
+    overlap: int | None = None
+    hessian: str = "auto"
+    memory: int = 20
+    safeguards: bool = True
+
+    def __post_init__(self) -> None:
+        if self.enrichment != 0:
+            check_positive(self.enrichment, "enrichment, unless it is 0,")
+        check_hessian_choice(self.hessian, self.memory)
+        for name, value, least in (("blocks", self.blocks, 1), ("overlap", self.overlap, 0)):
+            if value is not None and not (isinstance(value, Integral) and value >= least):
+                raise SparseControlError(
+                    f"{name} must be a whole number from {least}, not {value!r}."
+                )
+
+    def _obstacle(self, problem: Composite) -> str | None:
+        if not problem.has_convex_penalty:
+            return "takes no concave penalty"
+        if any(term.group > 1 or term.on_state for term in problem.terms):
+            return "takes no penalty on groups, no isotropic total variation and no L1Misfit"
+        return needs_hessian(problem) if self.hessian == "exact" else None
+
+    def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
+        return _Run(self, problem, replace(settings, linear=self._linear(problem, settings))).run()
+
+    def _linear(self, problem: Composite, settings: Settings) -> LinearOptions:
+        """The user's linear solver, with the blocks and the overlap as PETSc options."""
+        options, chosen = settings.linear, {}
+        if self.blocks is not None:
+            chosen["pc_asm_blocks"] = max(
+                min(self.blocks, problem.space.size), problem.space.comm.size
+            )
+        if self.overlap is not None:
+            chosen["pc_asm_overlap"] = self.overlap
+        if chosen and options.kind != "schwarz":
+            raise SparseControlError('blocks and overlap need linear_solver="schwarz".')
+        if options.kind in ("pcg", "gmres", "schwarz"):
+            chosen["ksp_max_it"] = _MOST_KRYLOV_STEPS
+        return LinearOptions(options.kind, chosen | dict(options.petsc))
+
+
+class _Run:
+    """One run of Algorithm 1."""
+
+    def __init__(self, method: GSOM, problem: Composite, settings: Settings) -> None:
+        self._method, self._problem, self._rtol = method, problem, settings.rtol
+        space, point = problem.space, problem.first
+        self._rows = Rows(space, [term for term in problem.terms if term.operator is not None])
+        plain = [term for term in problem.terms if term.operator is None]
+        self._separable = Separable(space, plain, problem.lower, problem.upper)
+
+        rough = np.random.default_rng(space.comm.rank).standard_normal(len(space.weights))
+        along_rough = typical_curvature(problem, point, rough)
+        along_slope = typical_curvature(problem, point, space.slope(point.gradient))
+        stretch = total(space.comm, self._rows.weights @ self._rows.apply(rough) ** 2)
+        self._unit = along_rough * space.dot(rough, rough) / stretch if stretch else 1.0
+        self._curvature, self._shift = min(along_rough, along_slope), 0.0
+        self._enrichment = (
+            _STIFFNESS * self._unit if method.enrichment is None else method.enrichment
+        )
+
+        self._curvatures = Curvatures(problem, method.hessian, method.memory, along_slope)
+        self._projection = RowProjection(space, self._rows, self._curvatures.at(point).dimension)
+        self._system, self._effort = NewtonSystem(space, settings.linear), Effort()
+        self._still = np.zeros(len(space.weights), bool)
+        self._scale = SCALE_FLOOR * problem.gradient_scale
+
+    def run(self) -> Iterates:
+        """Yield the iterates."""
+        problem, point, guess = self._problem, self._problem.first, 0 * self._rows.weights
+        sub = self._smallest(problem.origin, guess)
+        self._scale = max(sub.norm, self._scale)
+        if point is not problem.origin:
+            sub = self._smallest(point, guess)
+        details: dict[str, float] = {}
+        futile = 0
+        while True:
+            yield self._report(point, sub, guess, details)
+            step, outcome = self._advance(point, sub)  # lines 4 to 6
+            guess = np.clip(step.multipliers, -1, 1)
+            futile = futile + 1 if self._is_futile(step, outcome) else 0
+            if outcome is None or futile > _MOST_FUTILE:
+                # The point may be optimal, and only its ξ too rough to show it.
+                sub.offer(guess)
+                sub.solve(self._rtol * self._scale, _THOROUGH)
+                if (last := self._report(point, sub, guess, details)).residual <= self._rtol:
+                    yield last
+                return NO_DESCENT
+            self._curvatures.moved(point, outcome[0])
+            self._still = outcome[0].x.array_r == point.x.array_r
+            point, sub = outcome[0], self._smallest(outcome[0], guess)  # line 3
+            details = self._details(step) | {"step": outcome[1]}
+
+    def _smallest(self, point: Point, guess: Array) -> MinSub:
+        space, x = self._problem.space, point.x.array_r
+        self._rows.note(x)
+        slope = space.slope(point.gradient)
+        sub = MinSub(space, self._rows, self._separable, self._projection, x, slope, guess)
+        sub.solve(self._rtol * self._scale, _ROUGH)
+        return sub
+
+    def _advance(self, point: Point, sub: MinSub) -> tuple[CompositeStep, CompositeStep.Outcome]:
+        """Search, with more curvature for as long as the matrix is indefinite."""
+        hessian, frozen = self._curvatures.at(point), self._frozen(sub)
+        self._shift = self._shift / 10 if self._shift > 1e-6 * self._curvature else 0.0
+        for _ in range(_MOST_SHIFTS):
+            model = EnrichedModel(
+                self._system, self._effort, sub, hessian, self._shift, self._curvature, self._unit
+            )
+            step = CompositeStep(self._problem, point, model, self._enrichment, frozen)
+            try:
+                outcome = self._search(step)
+            except Indefinite:
+                self._stiffen()  # Theorem 2
+                self._shift = max(4 * self._shift, 1e-3 * self._curvature)
+                continue
+            if step.leak > _LEAK:
+                self._stiffen()  # Theorem 1
+            return step, outcome
+        return step, None
+
+    def _search(self, step: CompositeStep) -> CompositeStep.Outcome:
+        if not (self._method.safeguards and self._enrichment):
+            return step.plain()
+        # An iterative solver that fails on stiff rows gets another chance with soft ones.
+        with suppress(SolveError):
+            if outcome := step.pinned():
+                return outcome
+        objective, target = self._problem.objective(step.point), 0.1 * self._rtol
+        return step.settled(
+            lambda fall: target * self._depth(objective - fall), target * self._scale
+        )
+
+    def _is_futile(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> bool:
+        """Whether a step took all the work of settling for a gain that rounding nearly hides."""
+        if outcome is None or not step.was_settled:
+            return False
+        before, after = (self._problem.objective(point) for point in (step.point, outcome[0]))
+        return before - after <= 1e-12 * self._depth(after)
+
+    def _stiffen(self) -> None:
+        if self._method.enrichment is None:
+            self._enrichment = min(10 * self._enrichment, _STIFFEST * self._unit)
+
+    def _frozen(self, sub: MinSub) -> Mask:
+        """The set (20) of entries in rows that vanish, where the subgradient (19) does too."""
+        size = np.abs(sub.smallest)
+        optimal = size <= _NEGLIGIBLE * largest(self._problem.space.comm, size)
+        if self._method.safeguards:  # The rest is optimal only until its neighbours move.
+            optimal &= self._still
+        return optimal & self._rows.touched(sub.active) & self._method.active_set
+
+    def _depth(self, objective: float) -> float:
+        """The size to which a duality gap is relative: the fall from zero, or the objective."""
+        return min(abs(self._problem.origin_objective - objective), abs(objective))
+
+    def _details(self, step: CompositeStep) -> dict[str, float]:
+        comm = self._problem.space.comm
+        return {
+            "enrichment": step.enrichment,
+            "shift": step.model.shift,
+            "frozen": total(comm, step.frozen),
+            "settled": step.was_settled,
+            "solves": self._effort.solves,
+            "solve_seconds": largest(comm, self._effort.seconds),
+            "krylov": self._system.iterations,
+        }
+
+    def _report(
+        self, point: Point, sub: MinSub, guess: Array, details: dict[str, float]
+    ) -> Iterate:
+        """The iterate, whose residual is that of MinSub or of ``guess``, whichever is smaller."""
+        objective = self._problem.objective(point)
+        residual, signs, zero = sub.norm / self._scale, sub.signs, sub.image == 0
+        # Rows that fade into zero defeat MinSub. The step's multipliers may still close the gap.
+        gap = self._rows.gap(sub.image, guess)
+        gap /= self._depth(objective) + gap or 1.0
+        certified = max(gap, sub.space.norm(sub.subgradient(guess)) / self._scale)
+        if certified < residual:
+            residual, signs, zero = certified, guess, zero | (np.abs(guess) < 1)
+        by_rows = zip(self._rows.split(signs), self._rows.split(zero), strict=True)
+        parts = [
+            (np.sign(sub.x), sub.x == 0) if term.operator is None else next(by_rows)
+            for term in self._problem.terms
+        ]
+        duals, zeros = [part[0][:, None] for part in parts], [part[1] for part in parts]
+        return Iterate(point.x, objective, residual, details, duals, zeros)

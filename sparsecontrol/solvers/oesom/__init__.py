@@ -1,0 +1,1 @@
+"""The orthant-wise enriched second-order method."""

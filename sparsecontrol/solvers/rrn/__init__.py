@@ -1,0 +1,1 @@
+"""The R-regularized Newton scheme, for concave penalties."""

@@ -1,0 +1,200 @@
+"""The R-regularized Newton scheme for concave penalties, and iterative reweighting.
+
+Hintermüller and Wu, "A superlinearly convergent R-regularized Newton scheme for variational
+models with concave sparsity-promoting priors". docs/concave.md gives the reason for each
+departure from the paper.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sparsecontrol.composite.problem import Composite, Iterate, Point
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.solvers.method import (
+    NO_DESCENT,
+    Iterates,
+    Method,
+    Settings,
+    check_positive,
+    needs_hessian,
+)
+from sparsecontrol.solvers.newton.hessians import (
+    Curvatures,
+    check_hessian_choice,
+    typical_curvature,
+)
+from sparsecontrol.solvers.rrn.huber import Relaxed, prior_of
+from sparsecontrol.solvers.rrn.polish import ExactZeros
+from sparsecontrol.solvers.rrn.polish_terms import Kinked, Rounded, Unrelaxed
+from sparsecontrol.solvers.rrn.relaxation import Relaxation
+from sparsecontrol.solvers.rrn.start import image_scales, single_entry, warm_huber
+from sparsecontrol.solvers.rrn.step import RegularizedNewton
+
+# The share of its first value below which rounding decides what is under the Huber parameter.
+_SMALLEST_HUBER = 1e-14
+# The share below which rows are left under it, and a gap stands in for exact zeros.
+_FADED = 1e-8
+_NOTICEABLE = 1e-9
+_SETTLED = 0.3  # η
+
+
+@dataclass(frozen=True, kw_only=True)
+class RRN(Method):
+    """Algorithm 3.6, inside the smoothing scheme of Algorithm 5.1. It finds a local minimum.
+
+    Args:
+        initial_huber: The Huber parameter to begin with. The default comes from the problem's
+            scale, except that a start other than zero begins at a penalty's own ``huber``.
+        reduction: The paper's ν, the factor by which the Huber parameter falls at a time.
+        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
+        memory: How many steps the BFGS matrix remembers.
+    """
+
+    name: ClassVar[str] = "rrn"
+    default_iterations: ClassVar[int] = 1000
+    _adaptive: ClassVar[bool] = True
+
+    initial_huber: float | None = None
+    reduction: float = 0.2
+    hessian: str = "auto"
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        check_positive(self.initial_huber, "initial_huber")
+        check_hessian_choice(self.hessian, self.memory)
+        if not (isinstance(self.reduction, float) and 0 < self.reduction < 1):
+            raise SparseControlError(f"reduction must lie between 0 and 1, not {self.reduction!r}.")
+
+    def _obstacle(self, problem: Composite) -> str | None:
+        return needs_hessian(problem) if self.hessian == "exact" else None
+
+    def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
+        return _Smoothing(self, problem, settings).run()
+
+
+@dataclass(frozen=True, kw_only=True)
+class IRLS(RRN):
+    """Iteratively reweighted least squares: `RRN` with the weight of R fixed at 1."""
+
+    name: ClassVar[str] = "irls"
+    default_iterations: ClassVar[int] = 5000
+    _adaptive: ClassVar[bool] = False
+
+
+class _Smoothing:
+    """One run of Algorithm 5.1, which ends at each penalty's own Huber parameter or at zero."""
+
+    def __init__(self, method: RRN, problem: Composite, settings: Settings) -> None:
+        self._method, self._problem, self._rtol = method, problem, settings.rtol
+        point = problem.first
+        typical = typical_curvature(problem, point, problem.space.slope(point.gradient))
+        self._curvatures = Curvatures(problem, method.hessian, method.memory, typical)
+        self._newton = RegularizedNewton(
+            problem, self._curvatures, typical, settings, method._adaptive
+        )
+        self._scales = image_scales(problem, typical)
+        self._goals = [prior_of(term).huber or 0.0 for term in problem.terms]
+
+    def run(self) -> Iterates:
+        """Yield the iterates. A run from zero ends no higher than zero or its best single entry."""
+        problem = self._problem
+        cold = problem.start.equal(problem.clip(0.0))
+        here = self._begin(problem.first, cold)
+        if (
+            not cold
+            and not all(self._goals)
+            and (start := self._as_it_is(here)).residual <= self._rtol
+        ):
+            yield start
+        last = yield from self._descend(here)
+        if cold and last and (rival := self._rival(last)):
+            last = yield from self._descend(rival)
+        if last:
+            yield last
+        return NO_DESCENT
+
+    def _begin(self, point: Point, cold: bool) -> Relaxation:
+        hubers = []
+        for term, goal, scale in zip(self._problem.terms, self._goals, self._scales, strict=True):
+            default = scale if cold else goal or warm_huber(term, point) or scale
+            hubers.append(max(goal, self._method.initial_huber or default))
+        return Relaxation(self._problem, point, hubers)
+
+    def _sharpened(self, here: Relaxation) -> Relaxation:
+        """Line 7."""
+        pairs = zip(self._goals, here.hubers, strict=True)
+        hubers = [max(goal, self._method.reduction * huber) for goal, huber in pairs]
+        return Relaxation(self._problem, here.point, hubers)
+
+    def _rival(self, last: Iterate) -> Relaxation | None:
+        """A lower place to go on from, if the first descent ended in a poor local minimum."""
+        problem = self._problem
+        point = single_entry(problem) or problem.origin
+        if problem.objective(point) >= last.objective - _NOTICEABLE * abs(last.objective):
+            return None
+        here = self._begin(point, cold=False)
+        while here.objective > last.objective and here.hubers != self._goals:
+            here = self._sharpened(here)
+        return here
+
+    def _descend(self, here: Relaxation) -> Generator[Iterate, None, Iterate | None]:
+        """Yield the iterates short of a stationary point, and return that if it is reached."""
+        share, earlier = 1.0, None
+        iterate = here.iterate()
+        while True:
+            if here.hubers != self._goals:
+                # A residual of the relaxation does not count, and zero may well be stationary.
+                iterate.residual = max(iterate.residual, share, 2 * self._rtol)
+            elif iterate.residual <= self._rtol:
+                return iterate
+            yield iterate
+            new = None if self._settled(here, share) else self._newton.step(here)  # line 3
+            while new is None:
+                if here.hubers == self._goals or share < _SMALLEST_HUBER:
+                    return None
+                if earlier and (last := self._finish(here, earlier, share)):
+                    yield from last[:-1]
+                    return last[-1]
+                earlier, here = here, self._sharpened(here)
+                share *= self._method.reduction
+                if here.hubers == self._goals and here.iterate().residual <= self._rtol:
+                    return here.iterate()
+                new = None if self._settled(here, share) else self._newton.step(here)
+            here, iterate = new, new.iterate(**self._newton.details)
+
+    def _settled(self, here: Relaxation, share: float) -> bool:
+        """Line 4: whether γ is to fall, as the residual is small beside the penalty's force."""
+        force = self._problem.space.dual_norm(here.gradient - here.point.gradient)
+        least = min(self._rtol, 1e-8) * self._problem.gradient_scale
+        enough = max(_SETTLED * share**0.5 * force, least)
+        return here.hubers != self._goals and here.error <= enough
+
+    def _finish(self, here: Relaxation, earlier: Relaxation, share: float) -> list[Iterate]:
+        """The steps to exact zeros, if only those remain to be found and they have stayed put."""
+        if any(0 < goal < huber for goal, huber in zip(self._goals, here.hubers, strict=True)):
+            return []
+        parts: list[Unrelaxed] = []
+        moved = False
+        for now, before, scale in zip(here.terms, earlier.terms, self._scales, strict=True):
+            # The rows of an operator can fade into zero with no last one above it.
+            if now.prior.huber or (now.term.operator is not None and share <= _FADED):
+                parts.append(Rounded(now))
+            else:
+                parts.append(Kinked(now, scale, now.small))
+                moved |= bool((now.small != before.small).any())
+        if anywhere(self._problem.space.comm, moved):
+            return []
+        system = self._newton.system
+        return ExactZeros(self._problem, parts).solve(here, system, self._curvatures, self._rtol)
+
+    def _as_it_is(self, here: Relaxation) -> Iterate:
+        """The point with the residual of the user's problem."""
+        parts: list[Unrelaxed] = [
+            Rounded(Relaxed(each.term, goal, each.image))
+            if goal
+            else Kinked(each, scale, each.small & (each.size == 0))
+            for each, goal, scale in zip(here.terms, self._goals, self._scales, strict=True)
+        ]
+        return ExactZeros(self._problem, parts).measure(here.point)

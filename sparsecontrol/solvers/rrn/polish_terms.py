@@ -1,0 +1,182 @@
+"""Terms as the user wrote them, prepared for Newton's method near a solution of a relaxation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from sparsecontrol.linalg.collective import anywhere, largest
+from sparsecontrol.linalg.space import Array, Mask, Vec
+from sparsecontrol.penalties.term import Curvature, Term, magnitudes
+from sparsecontrol.solvers.rrn.huber import Relaxed, shortened
+
+# C x counts as zero below this share of its scale, which is what rounding leaves of a zero.
+_ROUNDING = 1e-12
+# Rows of an operator are held at zero by multipliers and a spring this much stiffer than the
+# last Huber parabola.
+_STIFFENING = 1e3
+
+
+class Unrelaxed(ABC):
+    """What the last steps of the smoothing scheme ask of a term. Sums are this rank's share.
+
+    Attributes:
+        dual: A subgradient of ψ(|·|) in each group.
+        zeros: The groups that vanish.
+    """
+
+    term: Term
+    dual: Array
+    zeros: Mask
+
+    @abstractmethod
+    def look(self, x: Vec) -> None:
+        """Evaluate at ``x``."""
+
+    @abstractmethod
+    def value(self) -> float:
+        """The term's share of the objective."""
+
+    @abstractmethod
+    def tension(self) -> Array:
+        """What the right-hand side of a Newton step has besides ``dual``."""
+
+    @abstractmethod
+    def curvature(self) -> Curvature:
+        """The term's share of the matrix of that step."""
+
+    @abstractmethod
+    def advance(self, step: Vec) -> None:
+        """Update the multipliers for that step."""
+
+    def entries(self) -> Mask:
+        """The entries of x that are held at zero."""
+        return np.zeros(len(self.term.space.weights), bool)
+
+    def balance(self, gradient: Vec, movable: Mask) -> Vec:
+        """``gradient`` less what those entries can cancel of it."""
+        return gradient
+
+    def loose(self) -> bool:
+        """Whether a group that is held at zero has yet to get there, on any rank."""
+        return False
+
+    def gap(self) -> float:
+        """By how much ``dual`` falls short of being a subgradient."""
+        return 0.0
+
+
+class Rounded(Unrelaxed):
+    """A term that keeps its Huber parameter, with the dual variable of Newton's method.
+
+    The parameter is the user's, or so small that what lies under it does not count.
+    """
+
+    def __init__(self, relaxed: Relaxed) -> None:
+        self.term, self.dual, self._relaxed = relaxed.term, relaxed.dual, relaxed
+
+    def look(self, x: Vec) -> None:
+        self._relaxed = relaxed = Relaxed(self.term, self._relaxed.huber, self.term.image(x))
+        # Under so steep a parabola, the dual that x implies would drown in the rounding of x.
+        self.dual = relaxed.dual if relaxed.prior.huber else shortened(self.dual, relaxed.steepness)
+        self.zeros, self._bend = relaxed.small, relaxed.regularization(self.dual)
+
+    def value(self) -> float:
+        return float(self.term.weights @ self.term.penalty.profile(self._relaxed.size))
+
+    def tension(self) -> Array:
+        return self._relaxed.dual - self.dual
+
+    def curvature(self) -> Curvature:
+        return self._relaxed.curvature(self._bend)
+
+    def advance(self, step: Vec) -> None:
+        self.dual = self._relaxed.next_dual(self._bend, self.term.apply(step))
+
+    def gap(self) -> float:
+        relaxed = self._relaxed
+        if relaxed.prior.huber:
+            return 0.0
+        most = np.where(
+            relaxed.small, relaxed.prior.psi(relaxed.size), relaxed.steepness * relaxed.size
+        )
+        return float(self.term.weights @ (most - np.einsum("ij,ij->i", self.dual, relaxed.image)))
+
+
+class Kinked(Unrelaxed):
+    """A term without relaxation, whose ``held`` groups stay at zero, each with a multiplier.
+
+    A group is let go when its multiplier exceeds ψ′(0), and held when a step takes it through zero.
+    """
+
+    def __init__(self, relaxed: Relaxed, scale: float, held: Mask) -> None:
+        self.term, self._prior, self.held = relaxed.term, relaxed.prior, held
+        self._rounding = _ROUNDING * max(scale, largest(self.term.space.comm, relaxed.size))
+        self._tiny = self._rounding if self.term.operator is not None else 1e-100 * scale
+        self._steepest = self._prior.derivatives(np.array([self._tiny]))[0][0]
+        self._spring = _STIFFENING * relaxed.prior.parabola(relaxed.huber)[1]
+        self.dual, self._axis = relaxed.dual, _directions(relaxed.image)
+
+    def entries(self) -> Mask:
+        on_x = self.term.operator is None
+        return np.repeat(self.held, self.term.group) if on_x else super().entries()
+
+    def look(self, x: Vec) -> None:
+        self._image = self.term.image(x)
+        self._size = magnitudes(self._image)
+        apart = self._size > self._tiny
+        self._axis = np.where(apart[:, None], _directions(self._image), self._axis)
+        self._m = np.maximum(self._size, self._tiny)
+        self._first, self._second = self._prior.derivatives(self._m)
+        multiplier = self.dual if self.term.operator is not None else 0.0
+        self.dual = np.where(self.held[:, None], multiplier, self._first[:, None] * self._axis)
+        self.zeros = ~apart & (self.term.weights > 0)
+
+    def balance(self, gradient: Vec, movable: Mask) -> Vec:
+        term = self.term
+        if term.operator is not None:
+            return gradient
+        force = (movable * gradient.array_r / term.scale).reshape(-1, term.group)
+        wanted = -force * (self.held / np.where(self.held, term.weights, 1))[:, None]
+        self._release(wanted)
+        multiplier = shortened(wanted, self._steepest)
+        self.dual = self.dual + multiplier
+        return gradient + term.adjoint(term.weights[:, None] * multiplier)
+
+    def _release(self, wanted: Array) -> None:
+        leaving = self.held & (magnitudes(wanted) > self._steepest)
+        self._axis = np.where(leaving[:, None], _directions(wanted), self._axis)
+        self.held = self.held & ~leaving
+
+    def value(self) -> float:
+        return float(self.term.weights @ self._prior.psi(np.where(self.zeros, 0, self._size)))
+
+    def loose(self) -> bool:
+        return anywhere(self.term.space.comm, self.held & ~self.zeros)
+
+    def tension(self) -> Array:
+        return self._spring * self.held[:, None] * self._image
+
+    def curvature(self) -> Curvature:
+        weights = self.term.weights
+        along = weights * np.where(self.held, self._spring, self._second)
+        if self.term.group == 1:
+            return Curvature(self.term, along)
+        across = np.minimum(self._first / self._m, self._spring)
+        return Curvature(
+            self.term, weights * np.where(self.held, self._spring, across), along, self._axis
+        )
+
+    def advance(self, step: Vec) -> None:
+        image = self._image + self.term.apply(step)
+        beyond = np.einsum("ij,ij->i", image, self._axis) < -self._tiny
+        crossing = beyond & ~self.held & (self.term.weights > 0)
+        if self.term.operator is not None:
+            wanted = self.dual + self._spring * self.held[:, None] * image
+            self._release(wanted)
+            self.dual = shortened(wanted, self._steepest)
+        self.held = self.held | crossing
+
+
+def _directions(values: Array) -> Array:
+    lengths = magnitudes(values)[:, None]
+    return np.divide(values, lengths, out=np.zeros_like(values), where=lengths > 0)

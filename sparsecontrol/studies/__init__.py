@@ -1,1 +1,0 @@
-"""Study files, the catalogue of equations, paths, placement and the report."""

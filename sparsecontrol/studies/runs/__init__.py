@@ -1,1 +1,0 @@
-"""Running a study from the command line: progress, checkpoints, and the output folder."""

@@ -1,0 +1,61 @@
+"""What an equation of the catalogue provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import ufl
+
+from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.syntax.coefficients import Coefficient, read_coefficient
+from sparsecontrol.study.syntax.section import Section
+
+
+class Equation(ABC):
+    """The ``[pde]`` table of a study: operator(state) = source + control.
+
+    Attributes:
+        keys: The keys of the table, besides ``type``, ``degree`` and ``source``.
+        vector: Whether the state and the control have one component a direction.
+        controlled: False for an energy that is minimised with no control.
+        flux_key: The key of a boundary's natural condition.
+        variables: What sources and targets may depend on besides x, y and z.
+        degree: The polynomial degree of the state.
+        source: The right-hand side.
+        initial: The state at time zero, or where a nonlinear solve starts.
+        times: The time levels. Empty if the equation is steady.
+    """
+
+    keys: ClassVar[tuple[str, ...]]
+    vector: ClassVar[bool] = False
+    controlled: ClassVar[bool] = True
+    flux_key: ClassVar[str] = "flux"
+    variables: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, section: Section) -> None:
+        self.degree = section.integer("degree", 1, 1, 4)
+        self.source = read_coefficient(
+            section, "source", 0.0, variables=self.variables, vector=self.vector
+        )
+        self.initial: Coefficient | None = None
+        self.times = np.empty(0)
+
+    @property
+    def needs_support(self) -> bool:
+        """Whether the operator is singular without a Dirichlet or a Robin condition."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the operator is linear in the state."""
+        return True
+
+    @abstractmethod
+    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
+        """The weak form of the left-hand side. ``previous`` is the state one time step before."""
+
+    def loads(self, setting: Setting, test: Any) -> list[Any]:
+        """The terms of the right-hand side that do not depend on the control."""
+        if self.source.is_zero:
+            return []
+        return [ufl.inner(setting.symbolic(self.source), test) * ufl.dx]

@@ -1,0 +1,1 @@
+"""TOML, keys and formulas, with errors that name their place."""
