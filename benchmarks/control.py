@@ -39,7 +39,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_ty
 def with_our_cost(space, wall, optimiser, constant, goal=RTOL):
     problem = poisson(space, wall, wavy, ALPHA, BETA)
     run = Run(60, goal)
-    discrete = problem._discretize(LinearOptions())
+    discrete = problem.discretize(LinearOptions())
 
     def evaluate(u):
         point = discrete.evaluate(discrete.space.vector(u))

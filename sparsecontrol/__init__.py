@@ -41,6 +41,8 @@ from sparsecontrol.solvers.rrn.algorithm import IRLS, RRN
 from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
 from sparsecontrol.solvers.taylor import taylor_test
 
+__version__ = "0.1.0"
+
 __all__ = [
     "FISTA",
     "GSOM",

@@ -14,20 +14,21 @@ import scipy.sparse
 from scipy.special import expit, log_softmax
 
 from sparsecontrol.arrays.matrix import Matrix, as_matrix, identity
-from sparsecontrol.arrays.partition import Layout
+from sparsecontrol.arrays.partition import Partition
 from sparsecontrol.arrays.smooth import ArraySmooth, Composed, Expansion, Loss, QuadraticForm
+from sparsecontrol.checks import positive
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import largest, require, total
+from sparsecontrol.linalg.collective import global_max, global_sum, require
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.solvers.method import check_positive
+from sparsecontrol.typing import MatrixLike, VectorLike
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(Loss):
     """½‖A x − b‖². ``A=None`` is the identity."""
 
-    A: Any
-    b: Any
+    A: MatrixLike | None
+    b: VectorLike
 
     def _bind(self) -> ArraySmooth:
         matrix, b = _data(self.A, self.b, "b")
@@ -43,8 +44,8 @@ class LeastSquares(Loss):
 class Quadratic(Loss):
     """½ xᵀM x + bᵀx. Only the symmetric part of M counts."""
 
-    M: Any
-    b: Any
+    M: MatrixLike
+    b: VectorLike
 
     def _bind(self) -> ArraySmooth:
         matrix = symmetric_part(self.M, "M")
@@ -58,13 +59,13 @@ class Cauchy(Loss):
     ``A=None`` is the identity.
     """
 
-    A: Any
-    b: Any
+    A: MatrixLike | None
+    b: VectorLike
     scale: float = 1.0
 
     def _bind(self) -> ArraySmooth:
         matrix, b = _data(self.A, self.b, "b")
-        scale = _positive(self.scale, "scale")
+        scale = positive(self.scale, "scale")
 
         def expand(scores: Array) -> Expansion:
             misfit = (scores - b) / scale
@@ -79,18 +80,18 @@ class Cauchy(Loss):
 class LogSumExp(Loss):
     """smoothing · log Σ exp((A x − b) / smoothing), a smooth maximum of A x − b."""
 
-    A: Any
-    b: Any
+    A: MatrixLike | None
+    b: VectorLike
     smoothing: float = 1.0
 
     def _bind(self) -> ArraySmooth:
         matrix, b = _data(self.A, self.b, "b")
-        smoothing, comm = _positive(self.smoothing, "smoothing"), matrix.comm
+        smoothing, comm = positive(self.smoothing, "smoothing"), matrix.comm
 
         def expand(scores: Array) -> Expansion:
-            top = largest(comm, scores - b, -np.inf)
+            top = global_max(comm, scores - b, -np.inf)
             shares = np.exp((scores - b - top) / smoothing)
-            whole = total(comm, shares)
+            whole = global_sum(comm, shares)
             shares /= whole
             value = top + smoothing * np.log(whole) if comm.rank == 0 else 0.0
             return Expansion(value, shares, shares / smoothing, coupling=shares / smoothing**0.5)
@@ -102,8 +103,8 @@ class LogSumExp(Loss):
 class Logistic(Loss):
     """Σ log(1 + exp(−y · A x)). The ``labels`` y are ±1, or 0 and 1 with 0 for −1."""
 
-    A: Any
-    labels: Any
+    A: MatrixLike | None
+    labels: VectorLike
 
     def _bind(self) -> ArraySmooth:
         matrix, signs = _signs(self.A, self.labels)
@@ -123,13 +124,13 @@ class SmoothedHinge(Loss):
     The ``labels`` y are ±1, or 0 and 1 with 0 for −1.
     """
 
-    A: Any
-    labels: Any
+    A: MatrixLike | None
+    labels: VectorLike
     smoothing: float = 0.01
 
     def _bind(self) -> ArraySmooth:
         matrix, signs = _signs(self.A, self.labels)
-        width = 2 * _positive(self.smoothing, "smoothing")
+        width = 2 * positive(self.smoothing, "smoothing")
 
         def expand(scores: Array) -> Expansion:
             depth = 1 - signs * scores + width / 2
@@ -147,8 +148,8 @@ class MultinomialLogistic(Loss):
     The ``labels`` count from 0, and the largest of them sets the number of classes.
     """
 
-    A: Any
-    labels: Any
+    A: MatrixLike | None
+    labels: VectorLike
 
     def _bind(self) -> ArraySmooth:
         matrix, labels = _data(self.A, self.labels, "labels")
@@ -158,7 +159,7 @@ class MultinomialLogistic(Loss):
             "labels must number the classes 0, 1, 2 and so on. "
             "numpy.unique(labels, return_inverse=True) does that.",
         )
-        classes = max(int(largest(matrix.comm, labels)) + 1, 2)
+        classes = max(int(global_max(matrix.comm, labels)) + 1, 2)
         chosen = labels == np.arange(classes)
 
         def expand(scores: Array) -> Expansion:
@@ -179,7 +180,10 @@ def symmetric_part(given: Any, name: str) -> Matrix:
     require(matrix.comm, alike, f"The rows and columns of {name} must be split alike.")
     left, right = np.random.default_rng(matrix.comm.rank).normal(size=(2, matrix.rows.local, 1))
     forward, backward = left * matrix.times(right), right * matrix.times(left)
-    if abs(total(matrix.comm, forward - backward)) <= 1e-12 * total(matrix.comm, forward**2) ** 0.5:
+    if (
+        abs(global_sum(matrix.comm, forward - backward))
+        <= 1e-12 * global_sum(matrix.comm, forward**2) ** 0.5
+    ):
         return matrix
     if matrix.diagonal() is None:
         raise SparseControlError(f"{name} must be symmetric, since it is given as an operator.")
@@ -191,18 +195,13 @@ def symmetric_part(given: Any, name: str) -> Matrix:
 
 def _data(given: Any, vector: Any, name: str) -> tuple[Matrix, Array]:
     """The matrix, and this rank's entries of a vector with one for each row, as a column."""
-    matrix = identity(Layout.of(vector, name)) if given is None else as_matrix(given, "A")
+    matrix = identity(Partition.of(vector, name)) if given is None else as_matrix(given, "A")
     return matrix, matrix.rows.read(vector, name)[:, None]
 
 
 def _signs(given: Any, labels: Any) -> tuple[Matrix, Array]:
     matrix, values = _data(given, labels, "labels")
-    negative = -1 if largest(matrix.comm, -values) > 0 else 0
+    negative = -1 if global_max(matrix.comm, -values) > 0 else 0
     message = "labels must be −1 and 1, or 0 and 1. MultinomialLogistic takes more classes."
     require(matrix.comm, (values == 1) | (values == negative), message)
     return matrix, np.where(values == 1, 1.0, -1.0)
-
-
-def _positive(value: Any, name: str) -> float:
-    check_positive("None" if value is None else value, name)
-    return float(value)

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from sparsecontrol.arrays.partition import Layout, real_array
+from sparsecontrol.arrays.partition import Partition, real_array
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import require, total
+from sparsecontrol.linalg.collective import global_sum, require
 from sparsecontrol.linalg.matrices import block_diagonal, from_rows, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, filled
 
@@ -29,7 +29,7 @@ class Matrix(ABC):
     """
 
     def __init__(self, comm: MPI.Comm, rows: int, columns: int) -> None:
-        self.comm, self.rows, self.columns = comm, Layout(comm, rows), Layout(comm, columns)
+        self.comm, self.rows, self.columns = comm, Partition(comm, rows), Partition(comm, columns)
 
     @abstractmethod
     def times(self, x: Array) -> Array:
@@ -151,8 +151,8 @@ class Sparse(Distributed):
     def gram(self, blocks: Array, limit: int) -> Mat | None:
         k, lengths = blocks.shape[1], np.diff(self.local_rows.indptr).astype(float)
         small = self.columns.size * k <= limit
-        allowed = limit**3 if small else max(100 * total(self.comm, lengths), limit**2)
-        if self._too_large or k**2 * total(self.comm, lengths**2) > allowed:
+        allowed = limit**3 if small else max(100 * global_sum(self.comm, lengths), limit**2)
+        if self._too_large or k**2 * global_sum(self.comm, lengths**2) > allowed:
             return None
         outer = self.petsc
         if k > 1:
@@ -190,10 +190,10 @@ def as_matrix(given: Any, name: str) -> Matrix:
     return matrix
 
 
-def identity(layout: Layout) -> Matrix:
+def identity(partition: Partition) -> Matrix:
     """The matrix that None stands for."""
-    require(layout.comm, layout.size > 0, "The data are empty.")
-    return Sparse(block_diagonal(layout.comm, np.ones((layout.local, 1, 1))))
+    require(partition.comm, partition.size > 0, "The data are empty.")
+    return Sparse(block_diagonal(partition.comm, np.ones((partition.local, 1, 1))))
 
 
 def sparse_rows(given: Any, name: str) -> scipy.sparse.csr_array:
@@ -245,6 +245,6 @@ def _fills_in(matrix: Mat, limit: int) -> bool:
         reached = product(matrix, filled(front, level * rng.uniform(1, 2, len(level))))
         level = (reached.array_r != 0) & ~seen
         seen = seen | level
-        if total(comm, level) > 2 * limit:
+        if global_sum(comm, level) > 2 * limit:
             return True
     return False

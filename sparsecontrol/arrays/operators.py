@@ -1,7 +1,7 @@
 """Sparse matrices for the ``operator`` of a penalty. Grids are flattened in NumPy's order."""
 
+from collections.abc import Sequence
 from functools import reduce
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,14 @@ import scipy.sparse
 from scipy.sparse import csr_array, eye_array
 
 from sparsecontrol.arrays.partition import real_array
+from sparsecontrol.checks import whole_number
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.typing import MatrixLike
 
 
-def grid_differences(shape: Any, order: int = 1, *, grouped: bool = False) -> csr_array:
+def grid_differences(
+    shape: int | Sequence[int], order: int = 1, *, grouped: bool = False
+) -> csr_array:
     """Forward differences along each axis of a grid.
 
     Args:
@@ -24,7 +28,7 @@ def grid_differences(shape: Any, order: int = 1, *, grouped: bool = False) -> cs
             Otherwise the rows go axis by axis.
     """
     sizes, blocks = _sizes(shape), []
-    check_count(order, "order")
+    whole_number(order, "order")
     for axis, size in enumerate(sizes):
         along = eye_array(size, format="csr")
         for _ in range(min(order, size)):
@@ -38,7 +42,7 @@ def grid_differences(shape: Any, order: int = 1, *, grouped: bool = False) -> cs
     return stacked
 
 
-def graph_differences(edges: Any, order: int = 1, *, nodes: int | None = None) -> csr_array:
+def graph_differences(edges: MatrixLike, order: int = 1, *, nodes: int | None = None) -> csr_array:
     """The oriented incidence matrix D of a graph, or its higher orders DᵀD, DDᵀD and so on.
 
     Args:
@@ -47,8 +51,8 @@ def graph_differences(edges: Any, order: int = 1, *, nodes: int | None = None) -
         order: 1 is D, and 2 the graph Laplacian.
         nodes: The number of nodes, if the last ones have no edge.
     """
-    check_count(order, "order")
-    if scipy.sparse.issparse(edges):
+    whole_number(order, "order")
+    if isinstance(edges, scipy.sparse.sparray | scipy.sparse.spmatrix):
         if edges.shape != edges.shape[::-1]:
             raise SparseControlError(f"An adjacency matrix is square, not of shape {edges.shape}.")
         nodes = edges.shape[0] if nodes is None else nodes
@@ -58,7 +62,7 @@ def graph_differences(edges: Any, order: int = 1, *, nodes: int | None = None) -
         raise SparseControlError("edges must be pairs of node numbers from 0, or a sparse matrix.")
     needed = int(pairs.max(initial=0)) + 1
     nodes = needed if nodes is None else nodes
-    check_count(nodes, "nodes", needed)
+    whole_number(nodes, "nodes", needed)
     places = np.repeat(np.arange(len(pairs)), 2), pairs.astype(int).ravel()
     incidence = csr_array((np.tile([-1.0, 1.0], len(pairs)), places), shape=(len(pairs), nodes))
     operator = incidence
@@ -67,7 +71,7 @@ def graph_differences(edges: Any, order: int = 1, *, nodes: int | None = None) -
     return csr_array(operator)
 
 
-def dct_filters(shape: Any, size: int = 5) -> csr_array:
+def dct_filters(shape: int | Sequence[int], size: int = 5) -> csr_array:
     """The orthonormal cosine filters of a window, all but the constant one, at each grid point.
 
     An image has size² − 1 filters. The rows go filter by filter, so ``numpy.repeat(weights,
@@ -78,7 +82,7 @@ def dct_filters(shape: Any, size: int = 5) -> csr_array:
         size: The width of the window.
     """
     sizes = _sizes(shape)
-    check_count(size, "size", 2)
+    whole_number(size, "size", 2)
     cosines = scipy.fft.dct(np.eye(size), norm="ortho", axis=0)
     filters = [
         _kron([_sliding(cosines[k], n) for k, n in zip(frequencies, sizes, strict=True)])
@@ -103,10 +107,5 @@ def _kron(factors: list[Any]) -> Any:
 def _sizes(shape: Any) -> list[int]:
     sizes = list(shape) if np.iterable(shape) else [shape]
     for size in sizes or [shape]:
-        check_count(size, "Each size in shape")
+        whole_number(size, "Each size in shape")
     return sizes
-
-
-def check_count(value: Any, name: str, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise SparseControlError(f"{name} must be a whole number from {least}, not {value!r}.")

@@ -24,7 +24,7 @@ def real_array(values: Any, name: str) -> Array:
         raise SparseControlError(f"{name} must hold real numbers, but {error}.") from None
 
 
-class Layout:
+class Partition:
     """A vector of ``size`` entries, of which this rank owns ``local`` consecutive ones."""
 
     def __init__(self, comm: MPI.Comm, local: int) -> None:
@@ -35,7 +35,7 @@ class Layout:
         self.owned = slice(first, first + local)
 
     @classmethod
-    def of(cls, values: Any, name: str) -> "Layout":
+    def of(cls, values: Any, name: str) -> "Partition":
         """That of a PETSc vector, or of an array that each rank has for itself."""
         if isinstance(values, PETSc.Vec):
             return cls(values.comm.tompi4py(), values.getLocalSize())

@@ -1,16 +1,24 @@
 """Problems with no PDE."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
+from sparsecontrol.arrays.losses import LeastSquares
+from sparsecontrol.arrays.partition import Partition
 from sparsecontrol.arrays.smooth import Loss
 from sparsecontrol.arrays.terms import array_term
-from sparsecontrol.arrays.user_loss import OwnSmooth, as_function
-from sparsecontrol.composite.problem import Composite, Iterate, Problem, split_bounds
+from sparsecontrol.arrays.user_loss import OwnSmooth, SmoothFunction, as_function
+from sparsecontrol.composite.problem import Composite, Iterate, Problem, as_error, split_bounds
+from sparsecontrol.composite.result import Result
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.linalg.space import Space, Vec, lasting
-from sparsecontrol.penalties.penalty import as_list
+from sparsecontrol.linalg.space import Array, Space, Vec, persistent_comm
+from sparsecontrol.penalties.penalty import Penalties, as_list
+from sparsecontrol.typing import Bounds, VectorLike
 
 # The largest dense Hessian for a user who asks for a factorisation. It takes a few gigabytes.
 _DIRECT_LIMIT = 6000
@@ -36,32 +44,46 @@ class ArrayProblem(Problem):
     """
 
     def __init__(
-        self, smooth: Any, penalty: Any = None, bounds: Any = None, x0: Any = None
+        self,
+        smooth: Loss | SmoothFunction | Sequence[Callable],
+        penalty: Penalties = None,
+        bounds: Bounds = None,
+        x0: VectorLike | None = None,
     ) -> None:
         self.smooth, self.penalty, self.bounds = smooth, penalty, bounds
-        self.x = self._x0 = x0
-        self._show(self._discretize(LinearOptions()).start)
+        self._x0, self._partition = x0, Partition(MPI.COMM_SELF, 0)
+        self.x: Array = x0  # type: ignore[assignment]
+        self.set_iterate(self.discretize(LinearOptions()).start)
 
-    def _discretize(self, options: LinearOptions) -> Composite:
+    def discretize(self, options: LinearOptions) -> Composite:
         if isinstance(self.smooth, Loss):
             smooth = self.smooth._bind()
         else:
             smooth = OwnSmooth(as_function(self.smooth), self._x0)
         if options.kind == "direct":
             smooth.dense_limit = _DIRECT_LIMIT
-        layout = self._layout = smooth.layout
-        space = Space(lasting(layout.comm), np.ones(layout.local))
-        terms = [array_term(each, space, layout) for each in as_list(self.penalty)]
+        partition = self._partition = smooth.partition
+        space = Space(persistent_comm(partition.comm), np.ones(partition.local))
+        terms = [array_term(each, space, partition) for each in as_list(self.penalty)]
         lower, upper = (
-            layout.read(bound, "A bound", number=True, finite=False)
+            partition.read(bound, "A bound", number=True, finite=False)
             for bound in split_bounds(self.bounds)
         )
-        start = layout.read(0.0 if self.x is None else self.x, "x0", number=True)
+        start = partition.read(0.0 if self.x is None else self.x, "x0", number=True)
         return Composite(space, smooth, terms, lower, upper, space.vector(start))
 
-    def _show(self, x: Vec) -> None:
-        self.x = self._layout.whole(x.array_r)
+    def set_iterate(self, x: Vec) -> None:
+        self.x = self._partition.whole(x.array_r)
 
-    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
-        self._show(last.x)
+    def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        self.set_iterate(last.x)
         return {"x": self.x.copy()}
+
+    def tracking_error(self, solved: Composite, result: Result) -> float | None:
+        tracks = isinstance(self.smooth, LeastSquares)
+        return as_error(solved.smooth.value(solved.start)) if tracks else None
+
+    def count_components(self, solved: Composite) -> int:
+        group = max((term.group for term in solved.terms if term.operator is None), default=1)
+        used = solved.significant_start().reshape(-1, group).any(axis=1)
+        return int(global_sum(solved.space.comm, used))

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from sparsecontrol.arrays.matrix import Matrix
-from sparsecontrol.arrays.partition import Layout
-from sparsecontrol.composite.smooth import Hessian, Smooth
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.arrays.partition import Partition
+from sparsecontrol.composite.smooth import Hessian, PointCache, Smooth
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.matrices import Action, diagonal_matrix
 from sparsecontrol.linalg.space import Array, Vec, filled
 
@@ -19,11 +19,11 @@ class ArraySmooth(Smooth):
     """A function of an array.
 
     Attributes:
-        layout: That of the array.
+        partition: That of the array.
         dense_limit: The Hessian is assembled if its factors hold no larger dense block.
     """
 
-    layout: Layout
+    partition: Partition
     dense_limit: int = 1500
 
 
@@ -76,22 +76,20 @@ class Composed(ArraySmooth):
         quadratic: bool = False,
     ) -> None:
         self._matrix, self._expand, self._width, self.quadratic = matrix, expand, width, quadratic
-        self.layout = Layout(matrix.comm, matrix.columns.local * width)
-        self._last: tuple[Vec, Expansion] | None = None
+        self.partition = Partition(matrix.comm, matrix.columns.local * width)
+        self._last = PointCache[Expansion](1)
         self._hessian: Hessian | None = None
 
     def _scores(self, x: Vec) -> Array:
         return self._matrix.times(x.array_r.reshape(-1, self._width))
 
     def _at(self, x: Vec) -> Expansion:
-        if self._last is None or not x.equal(self._last[0]):
-            # A trial step may overflow. The method sees that in the value, and steps back.
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._last = x.copy(), self._expand(self._scores(x))
-        return self._last[1]
+        # A trial step may overflow. The method sees that in the value, and steps back.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._last.at(x, lambda x: self._expand(self._scores(x)))
 
     def value(self, x: Vec) -> float:
-        return total(self.layout.comm, self._at(x).values)
+        return global_sum(self.partition.comm, self._at(x).values)
 
     def gradient(self, x: Vec) -> Vec:
         return filled(x, self._matrix.transposed_times(self._at(x).slopes).ravel())
@@ -105,7 +103,7 @@ class Composed(ArraySmooth):
             if sparse is None:
                 weights = np.abs(np.einsum("ijj->ij", blocks))
                 diagonal = self._matrix.gram_diagonal(weights).ravel()
-                sparse = diagonal_matrix(self.layout.comm, diagonal)
+                sparse = diagonal_matrix(self.partition.comm, diagonal)
             self._hessian = Hessian(self._action(at), sparse, complete)
         return self._hessian
 
@@ -116,7 +114,7 @@ class Composed(ArraySmooth):
             if at.row_coupling is not None:
                 image -= at.row_coupling * np.sum(at.row_coupling * scores, axis=1, keepdims=True)
             if at.coupling is not None:
-                image -= at.coupling * total(self.layout.comm, at.coupling * scores)
+                image -= at.coupling * global_sum(self.partition.comm, at.coupling * scores)
             return filled(step, self._matrix.transposed_times(image).ravel())
 
         return apply
@@ -128,16 +126,15 @@ class QuadraticForm(ArraySmooth):
     quadratic = True
 
     def __init__(self, matrix: Matrix, linear: Array) -> None:
-        self._matrix, self._linear, self.layout = matrix, linear, matrix.columns
-        self._last: tuple[Vec, Array] | None = None
+        self._matrix, self._linear, self.partition = matrix, linear, matrix.columns
+        self._last = PointCache[Array](1)
 
     def _slopes(self, x: Vec) -> Array:
-        if self._last is None or not x.equal(self._last[0]):
-            self._last = x.copy(), self._matrix.times(x.array_r[:, None]).ravel() + self._linear
-        return self._last[1]
+        image = self._last.at(x, lambda x: self._matrix.times(x.array_r[:, None]).ravel())
+        return image + self._linear
 
     def value(self, x: Vec) -> float:
-        return total(self.layout.comm, x.array_r @ (self._slopes(x) + self._linear)) / 2
+        return global_sum(self.partition.comm, x.array_r @ (self._slopes(x) + self._linear)) / 2
 
     def gradient(self, x: Vec) -> Vec:
         return filled(x, self._slopes(x))

@@ -8,18 +8,15 @@ from typing import Any
 from petsc4py import PETSc
 
 from sparsecontrol.arrays.losses import symmetric_part
-from sparsecontrol.arrays.partition import Layout, real_array
+from sparsecontrol.arrays.partition import Partition, real_array
 from sparsecontrol.arrays.smooth import ArraySmooth, matrix_hessian
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import shared_errors
 from sparsecontrol.linalg.space import Vec, filled
+from sparsecontrol.typing import MatrixLike, VectorLike
 
-_SPELLINGS = (
-    ("value", "__call__"),
-    ("gradient", "grad"),
-    ("hessian_action", "hessp", "hessian"),
-)
+_SPELLINGS = (("value", "__call__"), ("gradient", "grad"), ("hessian_action", "hessp", "hessian"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +32,9 @@ class SmoothFunction:
             Without it, second-order methods use a BFGS matrix.
     """
 
-    value: Callable[..., Any]
-    gradient: Callable[..., Any]
-    hessian: Callable[..., Any] | None = None
+    value: Callable[..., float]
+    gradient: Callable[..., VectorLike]
+    hessian: Callable[..., VectorLike | MatrixLike] | None = None
 
     def __post_init__(self) -> None:
         for name, function in vars(self).items():
@@ -67,34 +64,36 @@ class OwnSmooth(ArraySmooth):
     def __init__(self, function: SmoothFunction, x0: Any) -> None:
         if x0 is None:
             raise SparseControlError("Your own loss needs x0, which gives the number of unknowns.")
-        self.layout, self._on_petsc = Layout.of(x0, "x0"), isinstance(x0, PETSc.Vec)
-        if not self.layout.size:
+        self.partition, self._on_petsc = Partition.of(x0, "x0"), isinstance(x0, PETSc.Vec)
+        if not self.partition.size:
             raise SparseControlError("x0 is empty.")
         self._function, self.has_hessian = function, function.hessian is not None
 
     def _call(self, function: Callable[..., Any], *vectors: Vec) -> Any:
         copies = [v.copy() if self._on_petsc else v.array_r.copy() for v in vectors]
-        with shared_errors(self.layout.comm):
+        with shared_errors(self.partition.comm):
             return function(*copies)
 
     def value(self, x: Vec) -> float:
         value = real_array(self._call(self._function.value, x), "The value of the loss")
         if value.size != 1:
             raise SparseControlError(f"The loss must be one number, but has shape {value.shape}.")
-        return self.layout.comm.bcast(value.item())
+        return self.partition.comm.bcast(value.item())
 
     def gradient(self, x: Vec) -> Vec:
         gradient = self._call(self._function.gradient, x)
-        return filled(x, self.layout.read(gradient, "The gradient", finite=False))
+        return filled(x, self.partition.read(gradient, "The gradient", finite=False))
 
     def hessian(self, x: Vec) -> Hessian:
         hessian, at = self._function.hessian, x.copy()
         assert hessian is not None
         if _takes_direction(hessian):
             name = "The action of the Hessian"
-            return Hessian(lambda v: filled(v, self.layout.read(self._call(hessian, at, v), name)))
+            return Hessian(
+                lambda v: filled(v, self.partition.read(self._call(hessian, at, v), name))
+            )
         matrix = symmetric_part(self._call(hessian, at), "The Hessian")
-        if (matrix.rows.size, matrix.comm.size) != (self.layout.size, self.layout.comm.size):
+        if (matrix.rows.size, matrix.comm.size) != (self.partition.size, self.partition.comm.size):
             raise SparseControlError(
                 "The Hessian must have a row for each entry of x, on its rank."
             )

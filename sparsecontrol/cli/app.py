@@ -14,15 +14,15 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
+from sparsecontrol import __version__
+from sparsecontrol.checks import MAX_ACTUATORS
 from sparsecontrol.cli.example import write_example
 from sparsecontrol.cli.execute import execute
 from sparsecontrol.cli.mesh import describe, mesh_facts
 from sparsecontrol.cli.progress import say
-from sparsecontrol.cli.report.output import versions
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import on_root
 from sparsecontrol.mesh.read import read_mesh
-from sparsecontrol.study.study import MAX_ACTUATORS
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, 3, 130
 
@@ -103,7 +103,7 @@ def _parse(arguments: Sequence[str] | None, comm: MPI.Comm) -> argparse.Namespac
         epilog="Exit status: 0 converged, 1 not converged (results are written), 2 bad input.",
         allow_abbrev=False,
     )
-    version = f"sparsecontrol {versions()['sparsecontrol']}"
+    version = f"sparsecontrol {__version__}"
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
 

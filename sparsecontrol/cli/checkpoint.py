@@ -9,14 +9,14 @@ from mpi4py import MPI
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.checkpoints import checkpoint_state, load_checkpoint, save_checkpoint
-from sparsecontrol.linalg.collective import anywhere, on_root
+from sparsecontrol.linalg.collective import global_any, on_root
 from sparsecontrol.study.study import Study
 
 # A checkpoint is due once the run has gone on for this many times as long as the last one took.
 _WORK_PER_SAVE = 20
 
 
-class Journal:
+class Checkpoint:
     """The file ``checkpoint.npz`` in an output folder. Its methods are collective."""
 
     def __init__(self, folder: Path, study: Study, command: str, comm: MPI.Comm) -> None:
@@ -44,7 +44,7 @@ class Journal:
 
     def due(self) -> bool:
         """Whether enough work has been done since the last checkpoint to pay for another."""
-        return anywhere(self._comm, time.perf_counter() >= self._due)
+        return global_any(self._comm, time.perf_counter() >= self._due)
 
     def save(self, functions: dict[str, Any], **state: Any) -> None:
         """Replace the checkpoint in one step."""

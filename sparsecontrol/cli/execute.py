@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sparsecontrol.cli.checkpoint import Journal
+from sparsecontrol.cli.checkpoint import Checkpoint
 from sparsecontrol.cli.path import run_path
 from sparsecontrol.cli.place import run_place
 from sparsecontrol.cli.progress import StopRequest, say
@@ -42,14 +42,14 @@ def execute(
     check_writable(folder, comm)
     with blame(file):
         model = Model(study, comm)
-    journal = Journal(folder, study, command, comm)
-    earlier = journal.recall() if resume else None
+    checkpoint = Checkpoint(folder, study, command, comm)
+    earlier = checkpoint.recall() if resume else None
     if resume:
         say(comm, "Resuming from the checkpoint." if earlier else "No checkpoint: starting afresh.")
     stop = StopRequest(comm)
     with stop.listening():
         with blame(file):
-            outcome = _COMMANDS[command](Run(model, journal, stop, earlier))
+            outcome = _COMMANDS[command](Run(model, checkpoint, stop, earlier))
         say(comm, outcome.figures["message"])
         written = write_output(folder, command, model, outcome)
     for name, path in written.items():

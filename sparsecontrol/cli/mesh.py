@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.linalg.collective import largest, smallest, total
+from sparsecontrol.linalg.collective import global_max, global_min, global_sum
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.pde.forms.compilation import compile_form
 
@@ -21,7 +21,7 @@ def mesh_facts(domain: Domain) -> dict[str, Any]:
     sizes = by_dof[space.dofmap.list[: cells.size_local, 0]]
 
     def measure(members: Any) -> float:
-        return total(comm, sizes[members[members < cells.size_local]])
+        return global_sum(comm, sizes[members[members < cells.size_local]])
 
     return {
         "format_version": 1,
@@ -29,9 +29,9 @@ def mesh_facts(domain: Domain) -> dict[str, Any]:
         "cell_type": mesh.topology.cell_name(),
         "nodes": mesh.geometry.index_map().size_global,
         "dimension": dim,
-        "measure": total(comm, sizes),
+        "measure": global_sum(comm, sizes),
         "extent": [
-            [smallest(comm, x), largest(comm, x, -np.inf)]
+            [global_min(comm, x), global_max(comm, x, -np.inf)]
             for x in mesh.geometry.x.T[: mesh.geometry.dim]
         ],
         "regions": domain.regions,
@@ -39,7 +39,7 @@ def mesh_facts(domain: Domain) -> dict[str, Any]:
         "fields": list(domain.fields),
         "region_measures": {name: measure(domain.cells(name)) for name in domain.regions},
         "boundary_facets": {
-            name: round(total(comm, domain.facets(name) < facets.size_local))
+            name: round(global_sum(comm, domain.facets(name) < facets.size_local))
             for name in domain.boundaries
         },
     }

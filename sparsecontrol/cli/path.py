@@ -30,13 +30,13 @@ def run_path(run: Run) -> Outcome:
     points: list[Row] = run.earlier["points"] if run.earlier else []
     rows: list[Row] = run.earlier["rows"] if run.earlier else []
     if run.earlier:
-        run.journal.restore(model.iterate)
+        run.checkpoint.restore(model.iterate)
 
     def on_point(point: PathPoint, result: Result) -> None:
         points.append(asdict(point))
         row = points[-1] | model.measures(result)
         rows.append({name: value for name, value in row.items() if value is not None})
-        run.journal.save(model.iterate, points=points, rows=rows)
+        run.checkpoint.save(model.iterate, points=points, rows=rows)
         progress.show(rows[-1])
 
     path = regularization_path(

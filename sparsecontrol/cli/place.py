@@ -34,7 +34,7 @@ def run_place(run: Run) -> Outcome:
         layouts.append(asdict(layout))
         row = layouts[-1] | {"actuators": len(layout.positions)} | tracking.errors()
         rows.append({name: row[name] for name in _COLUMNS})
-        run.journal.save(model.iterate, layouts=layouts, rows=rows)
+        run.checkpoint.save(model.iterate, layouts=layouts, rows=rows)
         progress.show(rows[-1])
 
     placed = place_actuators(

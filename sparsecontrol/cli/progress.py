@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 
 _FORMATS = {"objective": ".10e", "residual": ".2e", "seconds": ".1f", "support_fraction": ".4f"}
 # Launchers pass a signal on, so that one key press may arrive twice.
@@ -62,7 +62,7 @@ class StopRequest:
 
     def made(self) -> bool:
         """Whether any rank has had a signal. Collective."""
-        return anywhere(self._comm, self._since is not None)
+        return global_any(self._comm, self._since is not None)
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sparsecontrol.cli.checkpoint import Journal
+from sparsecontrol.cli.checkpoint import Checkpoint
 from sparsecontrol.cli.progress import StopRequest
 from sparsecontrol.study.model import Model
 
@@ -19,14 +19,14 @@ class Run:
     """One command on one study. ``earlier`` is what the run that it continues had noted."""
 
     model: Model
-    journal: Journal
+    checkpoint: Checkpoint
     stop: StopRequest
     earlier: dict[str, Any] | None
 
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that share the run."""
-        return self.model.setting.comm
+        return self.model.context.comm
 
 
 @dataclass(frozen=True)

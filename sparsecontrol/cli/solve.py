@@ -1,13 +1,15 @@
 """``sparsecontrol solve``: one weight, one solution."""
 
 from dataclasses import asdict
+from typing import cast
 
 from sparsecontrol.cli.progress import ProgressTable
 from sparsecontrol.cli.run import INTERRUPTED, Outcome, Row, Run, Sheet
-from sparsecontrol.cli.weights import settle_weight
 from sparsecontrol.composite.result import Iteration, Result
+from sparsecontrol.continuation.critical_weight import critical_weight, with_weight
 from sparsecontrol.solvers.driver import solve
 from sparsecontrol.study.model import Model
+from sparsecontrol.study.syntax.section import blame
 
 _COLUMNS = ("iteration", "objective", "residual", "pde_solves", "seconds", "method")
 _SCALARS = (
@@ -25,10 +27,10 @@ _SCALARS = (
 def run_solve(run: Run) -> Outcome:
     """Solve the study. A resumed run goes on counting where the earlier one stopped."""
     model = run.model
-    weights = settle_weight(model)
+    weights = _resolve_weight(model)
     history: list[Row] = run.earlier["history"] if run.earlier else []
     if history:
-        run.journal.restore(model.iterate)
+        run.checkpoint.restore(model.iterate)
     offset = history.pop() if history else {"iteration": 0, "pde_solves": 0, "seconds": 0.0}
     progress = ProgressTable(run.comm, _COLUMNS)
 
@@ -36,14 +38,14 @@ def run_solve(run: Run) -> Outcome:
         row = history_row(record)
         row |= {name: row[name] + offset[name] for name in ("iteration", "pde_solves", "seconds")}
         history.append(row)
-        if record.iteration and run.journal.due():
-            run.journal.save(model.iterate, history=history)
+        if record.iteration and run.checkpoint.due():
+            run.checkpoint.save(model.iterate, history=history)
         progress.show(row)
         return run.stop.made()
 
     result = solve(model.problem, callback=on_iteration, **model.study.solver)
     if result.iterations or result.converged:
-        run.journal.save(model.iterate, history=history)
+        run.checkpoint.save(model.iterate, history=history)
     figures: Row = result_figures(model, result) | weights
     figures["iterations"] += offset["iteration"]
     figures["pde_solves"] += offset["pde_solves"]
@@ -54,6 +56,20 @@ def run_solve(run: Run) -> Outcome:
     return Outcome(
         figures, model.fields(result), [history_sheet(history)], plug_marks(result, model)
     )
+
+
+def _resolve_weight(model: Model) -> dict[str, float]:
+    """Give the problem its penalty, and return the weights to report."""
+    if not model.study.penalties:
+        return {}
+    table, problem = model.study.penalties[0], model.problem
+    weight = cast(float, table.penalty.weight)
+    if table.weight_key == "weight":
+        return {"weight": weight}
+    with blame(f"{table.key} relative_weight"):
+        critical = critical_weight(problem, **model.study.solver)
+    problem.penalty = with_weight(table.penalty, weight * critical)
+    return {"weight": weight * critical, "critical_weight": critical}
 
 
 def result_figures(model: Model, result: Result) -> Row:

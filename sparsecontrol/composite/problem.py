@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from sparsecontrol.composite.result import Result
 from sparsecontrol.composite.smooth import Smooth
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import require
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.linalg.space import Array, Space, Vec
+from sparsecontrol.linalg.space import Array, Mask, Space, Vec
+from sparsecontrol.penalties.penalty import Penalties
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.penalties.term import Term
+from sparsecontrol.typing import Bounds
 
-# Differences of f below this share of it are taken from gradients, since rounding swamps them.
+# Differences of f below this share of it are taken from gradients, since rounding exceeds them.
 _RESOLUTION = 1e-9
 # Near the weight at which the solution vanishes, the residual at zero vanishes too. The scale
 # of residuals stops at this share of the gradient there, which rounding still resolves.
@@ -92,10 +95,20 @@ class Composite:
     def has_convex_penalty(self) -> bool:
         return all(term.penalty.convex for term in self.terms)
 
+    @property
+    def movable(self) -> Mask:
+        """The entries whose two bounds differ."""
+        return self.lower < self.upper
+
     @cached_property
     def separable(self) -> Separable:
         """The penalties and bounds, where `is_separable`."""
         return Separable(self.space, self.terms, self.lower, self.upper)
+
+    def significant_start(self) -> Array:
+        """The start, with zero for entries within the Huber parameter of a penalty on x itself."""
+        hubers = [term.penalty.huber or 0 for term in self.terms if term.operator is None]
+        return self.start.array_r * (np.abs(self.start.array_r) > max(hubers, default=0))
 
     def clip(self, values: Array | float) -> Vec:
         """The nearest point within the bounds."""
@@ -178,10 +191,10 @@ class Problem(ABC):
         penalty: The penalty as the user gave it. It may be replaced between solves.
     """
 
-    penalty: Any
+    penalty: Penalties
 
     @abstractmethod
-    def _discretize(self, options: LinearOptions) -> Composite:
+    def discretize(self, options: LinearOptions) -> Composite:
         """The discrete problem, with today's values of all data.
 
         This must be cheap: assembly and factorisation wait until f is first evaluated, so that
@@ -189,15 +202,34 @@ class Problem(ABC):
         """
 
     @abstractmethod
-    def _show(self, x: Vec) -> None:
+    def set_iterate(self, x: Vec) -> None:
         """Put ``x`` where the user can see it, for a callback."""
 
     @abstractmethod
-    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+    def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         """Leave the solution with the user, and return the `Result` fields of this problem."""
 
+    def tracking_error(self, solved: Composite, result: Result) -> float | None:
+        """How far the solution, at which ``solved`` starts, is from a target. See `PathPoint`."""
+        return None
 
-def split_bounds(bounds: Any) -> tuple[Any, Any]:
+    @abstractmethod
+    def count_components(self, solved: Composite) -> int:
+        """The separate parts on which the start of ``solved`` is not zero. See `PathPoint`."""
+
+
+def check_problem(problem: object, user: str) -> None:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise SparseControlError(f"{user} takes a problem such as ControlProblem, not {problem!r}.")
+
+
+def as_error(cost: float) -> float:
+    """The error e of the cost ½ e²."""
+    return float(np.sqrt(2 * max(cost, 0)))
+
+
+def split_bounds(bounds: Bounds) -> tuple[Any, Any]:
     """The two sides of a ``bounds`` argument, with infinities for None."""
     if bounds is None:
         return -np.inf, np.inf

@@ -1,7 +1,9 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+
+from sparsecontrol.linalg.space import Array
+from sparsecontrol.typing import Function
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +60,9 @@ class Result:
     residual: float
     support_fraction: float
     history: list[Iteration] = field(repr=False)
-    x: Any = field(default=None, repr=False)
-    adjoint: Any = field(default=None, repr=False)
-    rigid: Any = field(default=None, repr=False)
-    stress: Any = field(default=None, repr=False)
-    controls: Any = field(default=None, repr=False)
-    states: Any = field(default=None, repr=False)
+    x: Array | None = field(default=None, repr=False)
+    adjoint: Function | None = field(default=None, repr=False)
+    rigid: Function | None = field(default=None, repr=False)
+    stress: Function | None = field(default=None, repr=False)
+    controls: list[Function] | None = field(default=None, repr=False)
+    states: list[Function] | None = field(default=None, repr=False)

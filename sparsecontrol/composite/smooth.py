@@ -10,7 +10,7 @@ from sparsecontrol.linalg.space import Mat, Vec, filled
 
 
 @dataclass(eq=False)
-class Coupling:
+class KKTBlocks:
     """The sparse blocks behind a reduced Hessian R + SᵀQS + SᵀN + NᵀS, where S = −A⁻¹B.
 
     Attributes:
@@ -37,30 +37,44 @@ class Hessian:
         sparse: The part R that is known as a symmetric matrix, if any. It preconditions the rest.
         complete: Whether ``sparse`` is all of the Hessian.
         dimension: That of the mesh behind the matrices, which decides how much factors fill in.
-        coupling: The rest in sparse blocks, where factorising them is affordable.
-        learnt: What is known of the rest, where that is constant and positive semidefinite.
+        kkt: The rest in sparse blocks, where factorising them is affordable.
+        low_rank: What is known of the rest, where that is constant and positive semidefinite.
     """
 
     apply: Action
     sparse: Mat | None = None
     complete: bool = False
     dimension: int = 2
-    coupling: Coupling | None = None
-    learnt: LowRank | None = None
+    kkt: KKTBlocks | None = None
+    low_rank: LowRank | None = None
 
     def rest(self, step: Vec, image: Vec) -> Vec:
         """The share of ``image``, the product with ``step``, that ``sparse`` does not give."""
         return image if self.sparse is None else image - product(self.sparse, step)
 
-    def estimate(self, step: Vec) -> Vec:
-        """The product with ``step`` as far as it is learnt, and the true one if nothing is."""
-        if self.learnt is not None and self.learnt.rank:
-            image = filled(step, self.learnt.apply(step.array_r))
+    def apply_approximate(self, step: Vec) -> Vec:
+        """The product with ``step`` by the low-rank model, and the true one while that is empty."""
+        if self.low_rank is not None and self.low_rank.rank:
+            image = filled(step, self.low_rank.apply(step.array_r))
             return image if self.sparse is None else image + product(self.sparse, step)
         image = self.apply(step)
-        if self.learnt is not None:
-            self.learnt.learn(step.array_r, self.rest(step, image).array_r)
+        if self.low_rank is not None:
+            self.low_rank.update(step.array_r, self.rest(step, image).array_r)
         return image
+
+
+class PointCache[T]:
+    """What was computed at the ``size`` points last asked for, as pairs with the latest first."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self.known = size, list[tuple[Vec, T]]()
+
+    def at(self, x: Vec, compute: Callable[[Vec], T]) -> T:
+        """The value for ``x``. If it is not known, ``compute`` gets a copy that it may keep."""
+        pair = next((pair for pair in self.known if pair[0].equal(x)), None)
+        pair = pair or (copy := x.copy(), compute(copy))
+        self.known = [pair, *(other for other in self.known if other is not pair)][: self._size]
+        return pair[1]
 
 
 class Smooth(ABC):

@@ -4,21 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from dolfinx import fem
 
-from sparsecontrol.composite.problem import Composite, Problem
+from sparsecontrol.composite.problem import Composite, Problem, check_problem
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, largest, total
+from sparsecontrol.linalg.collective import global_any, global_max, global_sum
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.pde.components import huber_of
 from sparsecontrol.penalties.penalty import L1, Penalty, as_list
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.penalties.term import Term, magnitudes
-from sparsecontrol.solvers.driver import solve
+from sparsecontrol.solvers.driver import SolveOptions, solve
 from sparsecontrol.solvers.newton.hessians import typical_curvature
 
 # The search ends with a bracket this narrow. A local minimum is worth fewer digits.
@@ -28,7 +27,7 @@ _VANISHED = 1e-6
 _FAR_BELOW, _STRIDE, _MOST_STRIDES = 1 / 16, 4.0, 20
 
 
-def critical_weight(problem: Problem, **options: Any) -> float:
+def critical_weight(problem: Problem, **options: Unpack[SolveOptions]) -> float:
     """The least weight of the problem's penalty at which the solution vanishes.
 
     With `L1` or `GroupL1` on the unknown itself, it follows from one gradient. Otherwise it is
@@ -45,9 +44,9 @@ def critical_weight(problem: Problem, **options: Any) -> float:
     Raises:
         SparseControlError: If the solution vanishes at no weight.
     """
-    with Dial(problem, options).turning() as dial:
-        known = closed_form(dial)
-        return search(dial) if known is None else known
+    with ScaledPenalty(problem, options).restoring() as scaled:
+        known = closed_form(scaled)
+        return search(scaled) if known is None else known
 
 
 def with_weight(penalty: Any, weight: float) -> list[Penalty]:
@@ -82,7 +81,7 @@ def _scaled(weight: Any, factor: float) -> Any:
     return factor * (np.asarray(weight) if isinstance(weight, list | tuple) else weight)
 
 
-class Dial:
+class ScaledPenalty:
     """A problem whose penalty is set to one weight after another.
 
     Attributes:
@@ -90,16 +89,15 @@ class Dial:
         options: Keywords of `solve`.
     """
 
-    def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
-        if not isinstance(problem, Problem):
-            raise SparseControlError(f"Expected a problem such as ControlProblem, not {problem!r}.")
+    def __init__(self, problem: Problem, options: SolveOptions) -> None:
+        check_problem(problem, "A range of weights")
         self.problem, self.options, self._given = problem, options, problem.penalty
         self._linear = LinearOptions.read(
             options.get("linear_solver", "auto"), options.get("petsc_options")
         )
 
     @contextmanager
-    def turning(self) -> Iterator["Dial"]:
+    def restoring(self) -> Iterator["ScaledPenalty"]:
         """The problem has its own penalty again after the block."""
         try:
             yield self
@@ -113,7 +111,7 @@ class Dial:
     def discrete(self, weight: float = 1.0) -> Composite:
         """The discrete problem with this weight. It starts at the unknown's present values."""
         self.set(weight)
-        return self.problem._discretize(self._linear)
+        return self.problem.discretize(self._linear)
 
 
 def _penalties(problem: Composite) -> list[Term]:
@@ -130,37 +128,37 @@ def _descent(problem: Composite) -> Array:
     return bounds.pseudo_gradient(origin.x.array_r, problem.space.slope(gradient))
 
 
-def closed_form(dial: Dial) -> float | None:
+def closed_form(scaled: ScaledPenalty) -> float | None:
     """The critical weight where the gradient at zero tells it, and otherwise None."""
-    problem = dial.discrete()
+    problem = scaled.discrete()
     comm, terms = problem.space.comm, _penalties(problem)
     if not Separable.covers(terms) or len({term.group for term in terms}) > 1:
         return None
     group, scale = terms[0].group, terms[0].scale
     cuts = sum(term.weights / term.measure for term in terms)
-    if anywhere(comm, cuts == 0) or (group > 1 and problem.clip(0.0).norm()):
+    if global_any(comm, cuts == 0) or (group > 1 and problem.clip(0.0).norm()):
         return None
-    pulls = magnitudes((scale * _descent(problem)).reshape(-1, group))
-    dial.problem._show(problem.start)
+    slopes = magnitudes((scale * _descent(problem)).reshape(-1, group))
+    scaled.problem.set_iterate(problem.start)
     # An L¹ misfit goes to the interior-point method, which finds zeros only off the very threshold.
-    return largest(comm, pulls / cuts) * (1.0 if problem.is_separable else 1 + _CONVEX_WIDTH)
+    return global_max(comm, slopes / cuts) * (1.0 if problem.is_separable else 1 + _CONVEX_WIDTH)
 
 
-def search(dial: Dial) -> float:
+def search(scaled: ScaledPenalty) -> float:
     """The least weight that was found to make the solution vanish."""
-    problem = dial.discrete()
+    problem = scaled.discrete()
     start, convex = problem.start, problem.has_convex_penalty
     width = _CONVEX_WIDTH if convex else _CONCAVE_WIDTH
     guess = _guess(problem)
     # Near the critical weight an error in the objective hides a far larger one in the solution.
-    options: dict[str, Any] = ({"rtol": 1e-10} if convex else {}) | dial.options
+    options: SolveOptions = {"rtol": 1e-10, **scaled.options} if convex else scaled.options
 
     def size(weight: float) -> float:
         if not convex:
-            dial.problem._show(problem.clip(0.0))
-        dial.set(weight)
-        solve(dial.problem, **options)
-        return _size(dial.discrete())
+            scaled.problem.set_iterate(problem.clip(0.0))
+        scaled.set(weight)
+        solve(scaled.problem, **options)
+        return _size(scaled.discrete())
 
     try:
         for stride in range(_MOST_STRIDES if guess else 0):
@@ -183,7 +181,7 @@ def search(dial: Dial) -> float:
                 below.append((weight, left))
         return float(above)
     finally:
-        dial.problem._show(start)
+        scaled.problem.set_iterate(start)
 
 
 def _size(problem: Composite) -> float:
@@ -191,8 +189,8 @@ def _size(problem: Composite) -> float:
     size = 0.0
     for term in _penalties(problem):
         sizes = magnitudes(term.image(problem.start))
-        size += float(term.weights @ (sizes * (sizes > huber_of(term))))
-    return total(problem.space.comm, size)
+        size += float(term.weights @ (sizes * (sizes > (term.penalty.huber or 0))))
+    return global_sum(problem.space.comm, size)
 
 
 def _guess(problem: Composite) -> float:

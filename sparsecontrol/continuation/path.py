@@ -2,21 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from sparsecontrol.checks import fraction, whole_number
 from sparsecontrol.composite.problem import Composite, Problem
 from sparsecontrol.composite.result import Result
-from sparsecontrol.continuation.critical_weight import Dial, closed_form, search
+from sparsecontrol.continuation.critical_weight import ScaledPenalty, closed_form, search
 from sparsecontrol.continuation.predictor import predict
-from sparsecontrol.continuation.tracking_cost import tracking_error
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.pde.components import count_actuators
 from sparsecontrol.solvers.callbacks import Hooks
-from sparsecontrol.solvers.driver import solve
+from sparsecontrol.solvers.driver import SolveOptions, solve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +87,7 @@ def regularization_path(
     start: Sequence[PathPoint] = (),
     callback: Callable[[PathPoint, Result], bool | None] | None = None,
     stop: Callable[[], bool] | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> RegularizationPath:
     """Solve for falling weights of the penalty, each solve starting from the last ones.
 
@@ -116,16 +114,16 @@ def regularization_path(
     if not isinstance(start, Sequence) or not all(isinstance(p, PathPoint) for p in start):
         raise SparseControlError("start takes the points of an earlier path.")
     points = list(start[: len(values)])
-    with Dial(problem, options).turning() as dial:
-        discrete = dial.discrete()
+    with ScaledPenalty(problem, options).restoring() as scaled:
+        discrete = scaled.discrete()
         hooks = Hooks(discrete.space.comm, callback, stop)
         earlier = discrete.smooth.pde_solves - sum(point.pde_solves for point in points)
-        critical = _critical(dial, points, needed=weights is None)
+        critical = _critical(scaled, points, needed=weights is None)
         if weights is None and critical:
             values = values * critical
         if not np.allclose([point.weight for point in points], values[: len(points)], 1e-9, 0):
             raise SparseControlError("start comes from a path with other weights.")
-        result = _follow(dial, values.tolist(), critical, points, hooks)
+        result = _follow(scaled, values.tolist(), critical, points, hooks)
     return RegularizationPath(
         points=points,
         critical_weight=critical,
@@ -136,11 +134,11 @@ def regularization_path(
     )
 
 
-def _critical(dial: Dial, points: list[PathPoint], needed: bool) -> float | None:
+def _critical(scaled: ScaledPenalty, points: list[PathPoint], needed: bool) -> float | None:
     if points and points[0].relative_weight:
         return points[0].weight / points[0].relative_weight
-    critical = closed_form(dial)
-    if needed and not (critical := search(dial) if critical is None else critical):
+    critical = closed_form(scaled)
+    if needed and not (critical := search(scaled) if critical is None else critical):
         raise SparseControlError(
             "The solution vanishes at every weight, so there is no path. Check that the target "
             "differs from the state with no control, and that the bounds allow a control to help."
@@ -149,24 +147,28 @@ def _critical(dial: Dial, points: list[PathPoint], needed: bool) -> float | None
 
 
 def _follow(
-    dial: Dial, weights: list[float], critical: float | None, points: list[PathPoint], hooks: Hooks
+    scaled: ScaledPenalty,
+    weights: list[float],
+    critical: float | None,
+    points: list[PathPoint],
+    hooks: Hooks,
 ) -> Result | None:
     """Extend ``points``, and return the result of the last one that is new."""
-    problem, result = dial.problem, None
-    discrete = dial.discrete()
+    problem, result = scaled.problem, None
+    discrete = scaled.discrete()
     for weight in weights[len(points) :]:
         earlier = discrete.smooth.pde_solves
         if not discrete.has_convex_penalty or (critical is not None and weight >= critical):
-            problem._show(discrete.clip(0.0))
+            problem.set_iterate(discrete.clip(0.0))
         else:
-            problem._show(predict(dial.discrete(weight)))
-        dial.set(weight)
-        new = solve(problem, callback=lambda _: hooks.stopped(), **dial.options)
+            problem.set_iterate(predict(scaled.discrete(weight)))
+        scaled.set(weight)
+        new = solve(problem, callback=lambda _: hooks.stopped(), **scaled.options)
         if not new.converged and hooks.stopped():
-            problem._show(discrete.start)
+            problem.set_iterate(discrete.start)
             break
         result = replace(new, pde_solves=discrete.smooth.pde_solves - earlier)
-        discrete = dial.discrete()
+        discrete = scaled.discrete()
         points.append(_describe(problem, discrete, result, weight, critical))
         if hooks.report(points[-1], result):
             break
@@ -180,9 +182,9 @@ def _describe(
         weight=weight,
         relative_weight=weight / critical if critical else None,
         objective=result.objective,
-        tracking_error=tracking_error(problem, solved, result),
+        tracking_error=problem.tracking_error(solved, result),
         support_fraction=result.support_fraction,
-        actuators=count_actuators(problem, solved),
+        actuators=problem.count_components(solved),
         converged=result.converged,
         method=result.method,
         iterations=result.iterations,
@@ -207,15 +209,8 @@ def _read_weights(weights: Any, relative: Any, steps: Any, smallest: Any) -> Arr
     if weights is not None and relative is not None:
         raise SparseControlError("Give weights or relative_weights, but not both.")
     if weights is None and relative is None:
-        if isinstance(steps, bool) or not (
-            isinstance(steps, Integral) and 2 <= int(steps) <= 10_000
-        ):
-            raise SparseControlError(
-                f"steps must be a whole number from 2 to 10000, not {steps!r}."
-            )
-        if not (isinstance(smallest, Real) and 0 < float(smallest) < 1):
-            raise SparseControlError(f"smallest must lie between 0 and 1, not {smallest!r}.")
-        return np.geomspace(1.0, float(smallest), int(steps))
+        steps = whole_number(steps, "steps", 2, 10_000)
+        return np.geomspace(1.0, fraction(smallest, "smallest"), steps)
     given = relative if weights is None else weights
     try:
         values = np.array(given, dtype=float)

@@ -1,4 +1,4 @@
-"""The start for the next weight of a path, from what earlier solves have learnt."""
+"""The start for the next weight of a path, from the low-rank Hessian of earlier solves."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -15,18 +15,20 @@ from sparsecontrol.solvers.semismooth_newton import SemismoothNewton
 _ROUNDS = 3
 # A model is solved to this share of the residual, and given up after this many iterations.
 _REDUCTION, _MOST_ITERATIONS = 1e-2, 8
-# Below this residual, differences of gradients hold too few digits to learn from.
+# Below this residual, differences of gradients hold too few digits for an update.
 _RESOLVED = 1e-8
 
 
 class _Model(Smooth):
-    """A quadratic f about a point, with its Hessian as far as that is learnt. It solves no PDE."""
+    """A quadratic f about a point, with its Hessian in its low-rank model. It solves no PDE."""
 
     quadratic = True
 
     def __init__(self, point: Point, hessian: Hessian) -> None:
         self._point = point
-        self._hessian = Hessian(hessian.estimate, hessian.sparse, dimension=hessian.dimension)
+        self._hessian = Hessian(
+            hessian.apply_approximate, hessian.sparse, dimension=hessian.dimension
+        )
 
     def value(self, x: Vec) -> float:
         point = self._point
@@ -44,12 +46,12 @@ def predict(problem: Composite) -> Vec:
 
     Most iterations after a change of weight go into finding the new support. For a
     linear-quadratic problem the model finds it with no PDE solve. A round costs the two solves of
-    one true gradient, which also teach the model its last step.
+    one true gradient, which also update the model.
     """
     if not (problem.is_separable and problem.smooth.quadratic and problem.start.norm()):
         return problem.start
     hessian = problem.smooth.hessian(problem.start)
-    if hessian.learnt is None or not hessian.learnt.rank or not suits_newton(problem):
+    if hessian.low_rank is None or not hessian.low_rank.rank or not suits_newton(problem):
         return problem.start
     point = problem.first
     for _ in range(_ROUNDS):
@@ -57,7 +59,7 @@ def predict(problem: Composite) -> Vec:
             break
         new = problem.evaluate(x)
         step = new.x - point.x
-        hessian.learnt.learn(
+        hessian.low_rank.update(
             step.array_r, hessian.rest(step, new.gradient - point.gradient).array_r
         )
         if problem.change(point, new) >= 0:

@@ -52,7 +52,9 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(value, root=0)
 
 
-def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+def allreduce(
+    comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM
+) -> NDArray[np.float64]:
     """Each entry combined over the ranks, in one exchange and with no pickling."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
@@ -60,27 +62,27 @@ def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> N
     return result
 
 
-def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
+def global_any(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
-    return bool(reduced(comm, np.any(condition), MPI.MAX))
+    return bool(allreduce(comm, np.any(condition), MPI.MAX))
 
 
 def require(comm: MPI.Comm, condition: ArrayLike, message: str) -> None:
     """Raise ``message`` on every rank unless every entry on every rank is true."""
-    if anywhere(comm, np.logical_not(condition)):
+    if global_any(comm, np.logical_not(condition)):
         raise SparseControlError(message)
 
 
-def total(comm: MPI.Comm, values: ArrayLike) -> float:
+def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum over all entries on all ranks."""
-    return float(reduced(comm, np.asarray(values).sum()))
+    return float(allreduce(comm, np.asarray(values).sum()))
 
 
-def largest(comm: MPI.Comm, values: ArrayLike, default: float = 0.0) -> float:
+def global_max(comm: MPI.Comm, values: ArrayLike, default: float = 0.0) -> float:
     """The maximum of ``default`` and all entries on all ranks."""
-    return float(reduced(comm, np.asarray(values).max(initial=default), MPI.MAX))
+    return float(allreduce(comm, np.asarray(values).max(initial=default), MPI.MAX))
 
 
-def smallest(comm: MPI.Comm, values: ArrayLike, default: float = np.inf) -> float:
+def global_min(comm: MPI.Comm, values: ArrayLike, default: float = np.inf) -> float:
     """The minimum of ``default`` and all entries on all ranks."""
-    return float(reduced(comm, np.asarray(values).min(initial=default), MPI.MIN))
+    return float(allreduce(comm, np.asarray(values).min(initial=default), MPI.MIN))

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from sparsecontrol.errors import SolveError
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.matrices import is_symmetric, product
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
@@ -57,7 +57,7 @@ class LinearSolver:
         self.subject, self._failed = subject, False
         self.symmetric = is_symmetric(matrix) if symmetric is None else symmetric
         size = matrix.getSize()[0]
-        positive = not anywhere(matrix.comm.tompi4py(), matrix.getDiagonal().array_r <= 0)
+        positive = not global_any(matrix.comm.tompi4py(), matrix.getDiagonal().array_r <= 0)
         definite = self.symmetric and positive
         if not size:
             defaults = {"ksp_type": "preonly", "pc_type": "none"}
@@ -72,15 +72,16 @@ class LinearSolver:
         else:
             defaults = _iterative(options.kind, self.symmetric, dimension)
         self._options = _merged(_ANY_UNITS | defaults | (tuning or {}), dict(options.petsc))
-        self._create(matrix)
+        self.matrix, self.ksp = matrix, self._create(matrix)
         self.direct: bool = self.ksp.getType() == "preonly"
         self.update(matrix)
 
-    def _create(self, matrix: Mat) -> None:
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        with configured(self.ksp, self._options, self.subject):
-            self.ksp.setOperators(matrix)
-            self.ksp.setFromOptions()
+    def _create(self, matrix: Mat) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(matrix.comm)
+        with configured(ksp, self._options, self.subject):
+            ksp.setOperators(matrix)
+            ksp.setFromOptions()
+        return ksp
 
     def fits(self, matrix: Mat) -> bool:
         """Whether `update` can take ``matrix``: the same object, and no less symmetric."""
@@ -90,14 +91,16 @@ class LinearSolver:
         """Set up for new values. The same matrix object keeps its symbolic factorisation."""
         self.matrix = matrix
         if self._failed:  # Such factors report failure from then on, whatever the new values are.
-            self._create(matrix)
+            self.ksp = self._create(matrix)
         with configured(self.ksp, self._options, self.subject):
             self.ksp.setOperators(matrix)
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
         factor = self._mumps()
         status = 0 if factor is None else factor.getMumpsInfog(1)
-        self._failed = anywhere(matrix.comm.tompi4py(), status < 0 or self.ksp.pc.getFailedReason())
+        self._failed = global_any(
+            matrix.comm.tompi4py(), status < 0 or self.ksp.pc.getFailedReason()
+        )
         if factor is not None and status in _OUT_OF_ROOM and factor.getMumpsIcntl(14) < 10_000:
             self._options["mat_mumps_icntl_14"] = 4 * factor.getMumpsIcntl(14) + 20
             self.update(matrix)
@@ -119,9 +122,7 @@ class LinearSolver:
             self.ksp.setTolerances(rtol=rtol)
         try:
             (self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve)(b, x)
-        except (
-            PETSc.Error
-        ):  # MUMPS refuses to substitute with the factors of some singular matrices.
+        except PETSc.Error:  # MUMPS refuses to use the factors of some singular matrices.
             if not self.direct:
                 raise
             return x, PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED

@@ -1,9 +1,9 @@
-"""A low-rank picture of an operator, learnt from products that were needed anyway."""
+"""A low-rank approximation of an operator, from products that were needed anyway."""
 
 import numpy as np
 import scipy.linalg
 
-from sparsecontrol.linalg.collective import reduced
+from sparsecontrol.linalg.collective import allreduce
 from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.space import Array, Mask, Space, Vec, filled
 
@@ -14,13 +14,13 @@ _MOST_NUMBERS = 40_000_000
 class LowRank:
     """The Nyström approximation UᵀU of a positive semidefinite operator K.
 
-    It agrees with K on every direction it has learnt, and never exceeds K. The part of a reduced
+    It agrees with K on every direction it was given, and never exceeds K. The part of a reduced
     Hessian that passes through the PDE is compact, so a few dozen directions capture it. Each
     rank holds its own columns of U.
 
     Attributes:
         rank: How many rows U has.
-        forgettings: How often it ran full and kept only its dominant half.
+        compressions: How often it ran full and kept only its dominant half.
     """
 
     def __init__(self, space: Space) -> None:
@@ -28,35 +28,35 @@ class LowRank:
         capacity = int(np.clip(_MOST_NUMBERS // max(space.size, 1), 8, _MOST_VECTORS))
         self._store = np.empty((capacity, len(space.weights)))
         self.rank = 0
-        self.forgettings = 0
+        self.compressions = 0
 
     @property
     def _rows(self) -> Array:
         return self._store[: self.rank]
 
-    def learn(self, direction: Array, image: Array) -> float:
-        """Take in that K maps ``direction`` to ``image``, and return the curvature that was new."""
+    def update(self, direction: Array, image: Array) -> float:
+        """Add that K maps ``direction`` to ``image``, and return the pivot dᵀ(K − UᵀU)d."""
         if self.rank == len(self._store):
             self._keep_dominant_half()
-        sums = reduced(self._space.comm, np.append(self._rows @ direction, direction @ image))
+        sums = allreduce(self._space.comm, np.append(self._rows @ direction, direction @ image))
         known, energy = sums[:-1], sums[-1]
-        news = energy - known @ known
-        if energy > 0 and news > 1e-8 * energy:
-            self._store[self.rank] = (image - known @ self._rows) / np.sqrt(news)
+        pivot = energy - known @ known
+        if energy > 0 and pivot > 1e-8 * energy:
+            self._store[self.rank] = (image - known @ self._rows) / np.sqrt(pivot)
             self.rank += 1
-        return float(news)
+        return float(pivot)
 
     def _keep_dominant_half(self) -> None:
-        gram = reduced(self._space.comm, (self._rows / self._space.weights) @ self._rows.T)
+        gram = allreduce(self._space.comm, (self._rows / self._space.weights) @ self._rows.T)
         dominant = np.linalg.eigh(gram).eigenvectors[:, self.rank // 2 :]
         kept = dominant.T @ self._rows
         self.rank = len(kept)
-        self.forgettings += 1
+        self.compressions += 1
         self._store[: self.rank] = kept
 
     def apply(self, direction: Array) -> Array:
         """The approximation times ``direction``."""
-        return reduced(self._space.comm, self._rows @ direction) @ self._rows
+        return allreduce(self._space.comm, self._rows @ direction) @ self._rows
 
     def corrected(self, inverse: Action, free: Mask, like: Vec) -> Action:
         """Turn S⁻¹ into (S + UᵀU)⁻¹ on the ``free`` entries, by Woodbury's formula."""
@@ -67,7 +67,7 @@ class LowRank:
         solved = np.empty_like(rows)
         for i, row in enumerate(rows):
             solved[i] = inverse(filled(like, row)).array_r
-        core = np.eye(self.rank) + reduced(comm, rows @ solved.T)
+        core = np.eye(self.rank) + allreduce(comm, rows @ solved.T)
         try:
             factor = scipy.linalg.cho_factor(core, check_finite=False)
         except np.linalg.LinAlgError:
@@ -75,7 +75,7 @@ class LowRank:
 
         def apply(r: Vec) -> Vec:
             z = inverse(r)
-            weights = reduced(comm, solved @ r.array_r)
+            weights = allreduce(comm, solved @ r.array_r)
             z.array[:] -= scipy.linalg.cho_solve(factor, weights, check_finite=False) @ solved
             return z
 

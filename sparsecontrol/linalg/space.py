@@ -6,7 +6,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 
 type Array = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
@@ -14,7 +14,7 @@ type Vec = PETSc.Vec
 type Mat = PETSc.Mat
 
 
-def lasting(comm: MPI.Comm) -> MPI.Comm:
+def persistent_comm(comm: MPI.Comm) -> MPI.Comm:
     """A communicator with the same ranks that outlives ``comm``, where there is one.
 
     In parallel PETSc frees dropped objects only when asked to, on their communicator. Every mesh
@@ -57,7 +57,7 @@ class Space:
 
     def dot(self, left: Array | float, right: Array | float) -> float:
         """The weighted inner product."""
-        return total(self.comm, self.weights * left * right)
+        return global_sum(self.comm, self.weights * left * right)
 
     def norm(self, values: Array | float) -> float:
         """The weighted norm of a point, a step or a slope."""

@@ -10,9 +10,10 @@ from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, shared_errors
+from sparsecontrol.linalg.collective import global_any, shared_errors
 from sparsecontrol.mesh.dirichlet import dirichlet_condition
 from sparsecontrol.mesh.groups import Groups, Label, Names
+from sparsecontrol.typing import Field
 
 type Marking = dmesh.MeshTags | Mapping[Any, ArrayLike | Callable[[NDArray], NDArray]] | None
 
@@ -77,7 +78,7 @@ class Domain:
         """The measure of the exterior facets of these boundaries, or of the whole boundary."""
         if names is not None:
             outside = np.isin(self.facets(names), self._exterior)
-            if not anywhere(self.mesh.comm, outside):
+            if not global_any(self.mesh.comm, outside):
                 raise SparseControlError(
                     f"The boundary {names!r} lies inside the mesh, so it has no exterior facets "
                     "to integrate over. It can only carry a Dirichlet condition."
@@ -85,7 +86,7 @@ class Domain:
         return self._measure("ds", self._boundaries, names)
 
     def dirichlet(
-        self, space: fem.FunctionSpace, value: Any, on: Names | None = None
+        self, space: fem.FunctionSpace, value: Field | Callable, on: Names | None = None
     ) -> fem.DirichletBC:
         """A Dirichlet condition on these boundaries, or on the whole boundary.
 

@@ -1,6 +1,5 @@
 """Domains from mesh files, and the unit square and cube."""
 
-import numbers
 import os
 import stat
 from pathlib import Path
@@ -10,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
+from sparsecontrol.checks import whole_number
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import shared_errors
 from sparsecontrol.mesh.data import MeshData, RawMesh
@@ -47,7 +47,7 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, refine: 
     Raises:
         SparseControlError: On every rank, if the file is missing, damaged or not supported.
     """
-    refine = _whole("refine", refine, least=0)
+    refine = whole_number(refine, "refine", 0)
     data = None
     with shared_errors(comm):
         if comm.rank == 0:
@@ -73,7 +73,7 @@ def unit_cube(n: int, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domai
 def _unit_box(
     key: str, n: int, comm: MPI.Comm, refine: int, sides: list[tuple[str, str]]
 ) -> Domain:
-    n, refine, dim = _whole(key, n, least=1), _whole("refine", refine, least=0), len(sides)
+    n, refine, dim = whole_number(n, key), whole_number(refine, "refine", 0), len(sides)
     cells = {2: 2, 3: 6}[dim] * n**dim
     _check_size(f"{key} = {n}" + (f" with refine = {refine}" if refine else ""), cells, dim, refine)
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
@@ -86,14 +86,6 @@ def _unit_box(
         for end, name in enumerate(names)
     }
     return Domain(mesh, boundaries=boundaries)
-
-
-def _whole(key: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise SparseControlError(
-            f"{key} must be a whole number of at least {least}, not {value!r}."
-        )
-    return int(value)
 
 
 def _check_size(request: str, cells: int, dim: int, refine: int) -> None:

@@ -5,40 +5,27 @@ import scipy.sparse
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
-from sparsecontrol.composite.problem import Composite, Problem
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.composite.problem import Composite
 from sparsecontrol.linalg.space import Mask
-from sparsecontrol.penalties.term import Term
+from sparsecontrol.pde.unknown import Unknown
 
 
-def huber_of(term: Term) -> float:
-    """The size up to which a term counts a value as zero: its fixed Huber parameter, or 0."""
-    return getattr(term.penalty, "huber", None) or 0.0
-
-
-def count_actuators(problem: Problem, solved: Composite) -> int:
-    """The patches on which the start of ``solved`` is not zero, or its groups for an array.
+def count_patches(unknown: Unknown, solved: Composite) -> int:
+    """The patches on which the start of ``solved`` is not zero.
 
     A steady scalar control's positive and negative patches count apart, even where they touch.
     """
-    plain = [term for term in solved.terms if term.operator is None]
-    zero = max(map(huber_of, plain), default=0.0)
-    x = np.where(np.abs(solved.start.array_r) > zero, solved.start.array_r, 0.0)
-    unknown = getattr(problem, "_unknown", None)
-    if unknown is None:
-        group = max((term.group for term in plain), default=1)
-        return int(total(solved.space.comm, x.reshape(-1, group).any(axis=1)))
-    dofs, marks = unknown.dofs, unknown.function.copy()
+    x, dofs, marks = solved.significant_start(), unknown.dofs, unknown.function.copy()
     block, steps = dofs.space.dofmap.index_map_bs, solved.space.size // dofs.size
     if steps > 1 or block > 1:
-        x = x.reshape(-1, steps, dofs.block).any(axis=1).ravel()
+        x = x.reshape(-1, steps, dofs.block).any(axis=1).ravel().astype(float)
     marks.x.array[:] = 0
     dofs.write(x, marks)
     nodes = marks.x.array.reshape(-1, block).sum(axis=1)
-    return _count_islands(dofs.space, nodes > 0) + _count_islands(dofs.space, nodes < 0)
+    return _count_connected(dofs.space, nodes > 0) + _count_connected(dofs.space, nodes < 0)
 
 
-def _count_islands(space: fem.FunctionSpace, active: Mask) -> int:
+def _count_connected(space: fem.FunctionSpace, active: Mask) -> int:
     """The connected parts of the ``active`` nodes, which are marked like a function's blocks.
 
     Nodes of a continuous space are joined by a cell, and cells of a discontinuous one by a vertex.

@@ -7,14 +7,14 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.composite.problem import Composite, Iterate
 from sparsecontrol.composite.smooth import Hessian, Smooth
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.matrices import product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Vec
 from sparsecontrol.pde.forms.assembly import (
-    Matrix,
+    AssembledMatrix,
     Scalar,
     Vector,
     assemble_array,
@@ -24,8 +24,10 @@ from sparsecontrol.pde.forms.assembly import (
 from sparsecontrol.pde.forms.compilation import compile_form, tags_of
 from sparsecontrol.pde.forms.validation import check_functions, conditions, functional
 from sparsecontrol.pde.forms.weights import Region
+from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.unknown import Unknown, is_gradient
-from sparsecontrol.penalties.penalty import as_list
+from sparsecontrol.penalties.penalty import Penalties
+from sparsecontrol.typing import Bounds, Conditions
 
 
 class Energy(Smooth):
@@ -38,7 +40,7 @@ class Energy(Smooth):
         self.quadratic = not depends(second, unknown.function)
         self._value = Scalar(energy, "the energy", dofs.comm)
         self._gradient = Vector(first, "the energy's derivative", dofs)
-        self._hessian = Matrix(
+        self._hessian = AssembledMatrix(
             second, "the energy's second derivative", dofs, dofs, varying=not self.quadratic
         )
         self._expansion: tuple[float, Vec, Hessian] | None = None
@@ -80,7 +82,7 @@ class Energy(Smooth):
         return self._second()
 
 
-class EnergyProblem(Problem):
+class EnergyProblem(FiniteElementProblem):
     """Minimise ``energy`` plus ``penalty`` over a finite element function.
 
     Args:
@@ -96,41 +98,38 @@ class EnergyProblem(Problem):
         *,
         energy: ufl.Form,
         unknown: fem.Function,
-        bcs: Any = (),
-        penalty: Any = None,
-        bounds: Any = None,
+        bcs: Conditions = (),
+        penalty: Penalties = None,
+        bounds: Bounds = None,
     ) -> None:
         check_functions(unknown=unknown)
         self._form = functional(energy, "energy")
         if not depends(self._form, unknown):
             raise SparseControlError("energy does not depend on the unknown.")
-        as_list(penalty)
-        self.unknown, self.penalty, self.bounds = unknown, penalty, bounds
+        self.unknown = unknown
         everywhere = Region(None, unknown.function_space.mesh, tags_of([self._form]))
-        self._unknown = Unknown(unknown, everywhere, conditions(bcs, unknown, "bcs"), "unknown")
-        self._energy = Energy(self._form, self._unknown)
+        variable = Unknown(unknown, everywhere, conditions(bcs, unknown, "bcs"), "unknown")
+        super().__init__(variable, penalty, bounds)
+        self._energy = Energy(self._form, self.variable)
 
-    def _discretize(self, options: LinearOptions) -> Composite:
-        self._energy.reset(self._unknown.mesh_moved())
-        return self._unknown.composite(self._energy, self.penalty, self.bounds, [])
+    def discretize(self, options: LinearOptions) -> Composite:
+        self._energy.reset(self.variable.mesh_moved())
+        return self.variable.composite(self._energy, self.penalty, self.bounds, [])
 
-    def _show(self, x: Vec) -> None:
-        self._unknown.write(x)
-
-    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
-        self._unknown.write(last.x)
-        return {"rigid": self._unknown.rigid(problem, last), "stress": self._stress(problem, last)}
+    def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        self.variable.write(last.x)
+        return {"rigid": self.variable.rigid(problem, last), "stress": self._stress(problem, last)}
 
     def _stress(self, problem: Composite, last: Iterate) -> fem.Function | None:
         """The cell means of the energy's derivative by the gradient, plus weight times ξ."""
         plastic = [
-            (term, duals, self._unknown.samples[term])
+            (term, duals, self.variable.samples[term])
             for term, duals in zip(problem.terms, last.duals or [], strict=False)
-            if is_gradient(term.penalty) and self._unknown.samples[term].cells is not None
+            if is_gradient(term.penalty) and self.variable.samples[term].cells is not None
         ]
         if not plastic:
             return None
-        gradient, mesh = ufl.grad(self.unknown), self._unknown.region.mesh
+        gradient, mesh = ufl.grad(self.unknown), self.variable.region.mesh
         stress = fem.Function(fem.functionspace(mesh, ("DG", 0, gradient.ufl_shape)), name="stress")
         shifted = ufl.replace(expand_derivatives(self._form), {gradient: gradient + stress})
         if depends(shifted, stress):

@@ -15,7 +15,7 @@ from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
 from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
-from sparsecontrol.pde.forms.assembly import Matrix, Vector, depends, differentiate
+from sparsecontrol.pde.forms.assembly import AssembledMatrix, Vector, depends, differentiate
 from sparsecontrol.pde.forms.dofs import Dofs, constrained
 
 _SUBJECT = "the state equation"
@@ -59,7 +59,7 @@ class StateEquation:
         self.linear_in_state = not depends(jacobian, state)
         self.residual = Vector(residual, _SUBJECT, self.dofs)
         varying = depends(jacobian, state, *inputs)
-        self.jacobian = Matrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
+        self.jacobian = AssembledMatrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
         self.solves = 0
         self._options = LinearOptions()
         self._solver: LinearSolver | None = None
@@ -135,7 +135,7 @@ class StateEquation:
         self.solves += 1
         return self._solver.solve(b, transpose=transpose, rtol=rtol)
 
-    def lasting_solve(self, *, keep_factors: bool) -> Callable[..., Vec]:
+    def frozen_solver(self, *, keep_factors: bool) -> Callable[..., Vec]:
         """`solve_linearised` with the present Jacobian, which stays valid as functions change.
 
         Without ``keep_factors``, a Jacobian that changes is factorised anew at each call.

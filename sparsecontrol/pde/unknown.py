@@ -1,7 +1,6 @@
 """The function that is optimised, with its region, bounds and penalties."""
 
-from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -10,14 +9,16 @@ from dolfinx import fem
 from sparsecontrol.composite.problem import Composite, Iterate, split_bounds
 from sparsecontrol.composite.smooth import Smooth
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, largest, total
+from sparsecontrol.linalg.collective import global_any, global_max, global_sum
 from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.pde.forms import operators
 from sparsecontrol.pde.forms.assembly import fingerprint
 from sparsecontrol.pde.forms.dofs import Dofs, constrained, owned
+from sparsecontrol.pde.forms.validation import conditions
 from sparsecontrol.pde.forms.weights import LumpedWeights, Region
 from sparsecontrol.penalties.penalty import GRADIENT, Penalty, as_list
 from sparsecontrol.penalties.term import Term, magnitudes
+from sparsecontrol.typing import Conditions
 
 
 class Unknown:
@@ -54,7 +55,7 @@ class Unknown:
     def mesh_moved(self) -> bool:
         """Whether the geometry has changed since the last call. The weights follow it."""
         geometry, earlier = fingerprint([self.region.mesh.geometry.x]), self._geometry
-        if moved := anywhere(self.dofs.comm, geometry != earlier):
+        if moved := global_any(self.dofs.comm, geometry != earlier):
             self._geometry, self._weights = geometry, self._lumped.values()
             self.space = Space(self.dofs.comm, self._weights[self.dofs.indices])
         return moved
@@ -106,7 +107,7 @@ class Unknown:
         """The `values`, without the rounding that interpolation leaves where it means zero."""
         values = self.values(given, subject)
         sizes = np.abs(values)
-        scale = largest(self.dofs.comm, sizes[sizes < 1e15])  # Larger values stand for infinity.
+        scale = global_max(self.dofs.comm, sizes[sizes < 1e15])  # Larger values stand for infinity.
         return np.where(sizes < 1e-15 * scale, 0.0, values)
 
     def bounds(self, bounds: Any) -> tuple[Array, Array]:
@@ -151,16 +152,12 @@ class Unknown:
         group = self._group(penalty)
         weights = self.values(penalty.weight, "The weight") * self._weights * self._fixed
         sizes = magnitudes(owned(self.function).reshape(-1, group))
-        return total(self.dofs.comm, weights[::group] * penalty.profile(sizes))
+        return global_sum(self.dofs.comm, weights[::group] * penalty.profile(sizes))
 
     def _operator_term(self, penalty: Penalty) -> Term:
         space = self.function.function_space
-        weight = (
-            penalty.weight.value if isinstance(penalty.weight, fem.Constant) else penalty.weight
-        )
-        if (not isinstance(weight, Real) and np.shape(weight) != ()) or isinstance(
-            weight, fem.Function
-        ):
+        weight: Any = getattr(penalty.weight, "value", penalty.weight)  # that of a Constant
+        if isinstance(weight, fem.Function) or np.shape(weight) != ():
             raise SparseControlError(
                 "The weight of a penalty with an operator must be a number. A factor that varies "
                 "in space can go into the operator."
@@ -170,7 +167,7 @@ class Unknown:
         elif is_gradient(penalty) and space.ufl_element().discontinuous:
             raise SparseControlError("A penalty on the gradient needs a continuous space, or DG0.")
         else:
-            operator = ufl.grad if is_gradient(penalty) else penalty.operator
+            operator = ufl.grad if is_gradient(penalty) else cast(Any, penalty.operator)
             samples = operators.in_cells(operator, space, self.region)
         group = samples.components if penalty.grouped else 1
         measure = np.repeat(samples.measure, samples.components // group)
@@ -199,6 +196,14 @@ class Unknown:
                 rigid.x.scatter_forward()
                 return rigid
         return None
+
+
+def control_unknown(control: fem.Function, region: Any, tags: dict, bcs: Conditions) -> Unknown:
+    """The control of a problem, from the arguments ``region`` and ``control_bcs``."""
+    where = Region(region, control.function_space.mesh, tags)
+    unknown = Unknown(control, where, conditions(bcs, control, "control_bcs"), "control")
+    unknown.require_lumping()
+    return unknown
 
 
 def is_gradient(penalty: Penalty) -> bool:

@@ -3,36 +3,58 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from sparsecontrol.checks import fraction, positive
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.penalties.penalty import Penalty
-
-
-def _is_between(value: object, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+from sparsecontrol.penalties.penalty import SIZES, Penalty
+from sparsecontrol.typing import Field, Operator
 
 
 class Concave(Penalty, ABC):
-    """A penalty whose ψ is increasing and concave on s ≥ 0.
-
-    Attributes:
-        huber: Below this size ψ is replaced by a parabola. None leaves ψ as it is.
-    """
+    """A penalty whose ψ is increasing and concave on s ≥ 0."""
 
     convex: ClassVar[bool] = False
-    huber: float | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.huber is not None and not _is_between(self.huber, 0, np.inf):
-            raise SparseControlError(
-                f"huber must be a positive number, or None for exact zeros, not {self.huber!r}."
+        if self.huber is not None:
+            positive(self.huber, "huber, unless it is None for exact zeros,")
+        self.check_profile()
+
+    def check_profile(self) -> None:
+        if type(self) in (Bridge, Fraction, Logarithmic):
+            return
+        kind = type(self).__name__
+        if self.convex or type(self).profile is not Concave.profile:
+            raise SparseControlError(f"{kind} must give its ψ by psi and derivatives alone.")
+        s, step = SIZES, 1e-4
+        try:
+            at_zero, first, second = self.psi(np.zeros(1))[0], *self.derivatives(s)
+            below, above = (
+                np.array([self.psi(t), self.derivatives(t)[0]])
+                for t in (s * (1 - step), s * (1 + step))
             )
+        except Exception as error:
+            raise SparseControlError(
+                f"{kind} takes three functions of a NumPy array. Calling them gave: {error}"
+            ) from None
+        if not (at_zero == 0 and np.all(first >= 0) and first[0] > 0 and np.all(second <= 0)):
+            raise SparseControlError(
+                f"The function of {kind} must vanish at 0, and be increasing and concave."
+            )
+        expected = 2 * step * s * np.array([first, second])
+        allowed = 1e-2 * np.abs(expected) + 1e-9 * np.abs(above)
+        matches = np.abs(above - below - expected) <= allowed + 1e-15
+        for name, right in zip(("derivative", "second_derivative"), matches, strict=True):
+            if not right.all():
+                raise SparseControlError(
+                    f"The {name} of {kind} does not match a difference quotient at "
+                    f"s = {s[~right][0]:.3g}."
+                )
 
     @abstractmethod
     def psi(self, s: Array) -> Array:
@@ -50,8 +72,8 @@ class Concave(Penalty, ABC):
 
     def relaxed(self, s: Array, huber: float) -> Array:
         """The Huber relaxation of ψ, lowered so that it vanishes at zero."""
-        lift, bend = self.parabola(huber)
-        return np.where(s < huber, bend * s**2 / 2, self.psi(np.maximum(s, huber)) - lift)
+        lift, curvature = self.parabola(huber)
+        return np.where(s < huber, curvature * s**2 / 2, self.psi(np.maximum(s, huber)) - lift)
 
     def profile(self, magnitude: Array) -> Array:
         return self.psi(magnitude) if self.huber is None else self.relaxed(magnitude, self.huber)
@@ -61,18 +83,14 @@ class Concave(Penalty, ABC):
 class _WithShape(Concave):
     """A family of priors with the parameter q."""
 
-    weight: Any
+    weight: Field
     q: float
-    operator: Any = None
+    operator: Operator = None
     huber: float | None = None
 
-    _largest_q: ClassVar[float] = np.inf
-
     def __post_init__(self) -> None:
+        (fraction if isinstance(self, Bridge) else positive)(self.q, f"q of {type(self).__name__}")
         super().__post_init__()
-        if not _is_between(self.q, 0, self._largest_q):
-            allowed = "be a positive number" if self._largest_q > 1 else "lie between 0 and 1"
-            raise SparseControlError(f"q of {type(self).__name__} must {allowed}, not {self.q!r}.")
 
 
 class Bridge(_WithShape):
@@ -84,8 +102,6 @@ class Bridge(_WithShape):
         operator: As for `L1`.
         huber: The size below which ψ is replaced by a parabola. None gives exact zeros.
     """
-
-    _largest_q = 1.0
 
     def psi(self, s: Array) -> Array:
         return s**self.q / self.q
@@ -130,42 +146,12 @@ class ConcavePrior(Concave):
         huber: As for `Bridge`.
     """
 
-    weight: Any
-    function: Callable[[Array], Any]
-    derivative: Callable[[Array], Any]
-    second_derivative: Callable[[Array], Any]
-    operator: Any = None
+    weight: Field
+    function: Callable[[Array], Array | float]
+    derivative: Callable[[Array], Array | float]
+    second_derivative: Callable[[Array], Array | float]
+    operator: Operator = None
     huber: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        s, step = np.logspace(-6, 6, 25) * 1.01, 1e-4
-        try:
-            at_zero, first, second = self.psi(np.zeros(1))[0], *self.derivatives(s)
-            below, above = (
-                np.array([self.psi(t), self.derivatives(t)[0]])
-                for t in (s * (1 - step), s * (1 + step))
-            )
-        except Exception as error:
-            raise SparseControlError(
-                f"ConcavePrior takes three functions of a NumPy array. Calling them gave: {error}"
-            ) from None
-        if not (at_zero == 0 and np.all(first >= 0) and first[0] > 0 and np.all(second <= 0)):
-            raise SparseControlError(
-                "The function of ConcavePrior must vanish at 0, and be increasing and concave."
-            )
-        expected = 2 * step * s * np.array([first, second])
-        allowed = 1e-2 * np.abs(expected) + 1e-9 * np.abs(above)
-        for name, right in zip(
-            ("derivative", "second_derivative"),
-            np.abs(above - below - expected) <= allowed + 1e-15,
-            strict=True,
-        ):
-            if not right.all():
-                raise SparseControlError(
-                    f"The {name} of ConcavePrior does not match a difference quotient at "
-                    f"s = {s[~right][0]:.3g}."
-                )
 
     def psi(self, s: Array) -> Array:
         return np.zeros_like(s) + self.function(s)

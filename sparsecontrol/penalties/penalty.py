@@ -1,25 +1,27 @@
 """The convex penalties that users write."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
+from sparsecontrol.checks import is_number, listed, non_negative
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.space import Array
+from sparsecontrol.typing import Field, Operator
 
 GRADIENT = "gradient"
+# Where a user's ψ is checked.
+SIZES = np.logspace(-6, 6, 25) * 1.01
 
 
 def check_weight(weight: Any, owner: str) -> None:
     """Refuse a number that cannot be a weight. Problems check weights that vary in space."""
     if weight is None or isinstance(weight, str | bool):
         raise SparseControlError(f"The weight of {owner} must be a number, not {weight!r}.")
-    if isinstance(weight, Real) and not 0 <= float(weight) < np.inf:
-        raise SparseControlError(
-            f"The weight of {owner} must be finite and not negative, but it is {weight}."
-        )
+    if is_number(weight):
+        non_negative(weight, f"The weight of {owner}")
 
 
 class Penalty:
@@ -30,10 +32,12 @@ class Penalty:
         operator: C. None is the identity.
         grouped: Whether |·| is the Euclidean norm of a group, not the size of one entry.
         convex: Whether ψ is the identity.
+        huber: For a concave penalty, the size below which ψ is replaced by a parabola.
     """
 
-    weight: Any
-    operator: Any
+    weight: Field
+    operator: Operator
+    huber: float | None = None
     convex: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -47,6 +51,17 @@ class Penalty:
         """ψ, as it enters the objective."""
         return magnitude
 
+    def check_profile(self) -> None:
+        """Refuse a subclass whose ψ is not the one that the methods would minimise."""
+        if not (self.convex and np.array_equal(self.profile(SIZES), SIZES)):
+            raise SparseControlError(
+                f"{type(self).__name__} changes ψ, but the only convex one is ψ(s) = s. Write a "
+                "smooth term such as s² into the cost, and a concave one with ConcavePrior."
+            )
+
+
+type Penalties = Penalty | Sequence[Penalty] | None
+
 
 @dataclass(frozen=True, eq=False)
 class L1(Penalty):
@@ -58,8 +73,8 @@ class L1(Penalty):
             ``ufl.grad`` for finite elements.
     """
 
-    weight: Any
-    operator: Any = None
+    weight: Field
+    operator: Operator = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +89,8 @@ class GroupL1(Penalty):
         size: For arrays, how many consecutive entries, or rows of ``operator``, form a group.
     """
 
-    weight: Any
-    operator: Any = None
+    weight: Field
+    operator: Operator = None
     size: int | None = None
 
     @property
@@ -92,7 +107,7 @@ class TotalVariation(Penalty):
         isotropic: Whether |∇x| is the Euclidean norm rather than the sum of absolute values.
     """
 
-    weight: Any
+    weight: Field
     isotropic: bool = False
     operator = GRADIENT
 
@@ -101,13 +116,12 @@ class TotalVariation(Penalty):
         return self.isotropic
 
 
-def as_list(penalty: Any) -> list[Penalty]:
+def as_list(penalty: Penalties) -> list[Penalty]:
     """The terms of a ``penalty`` argument, which may be None, one penalty or several."""
-    several = isinstance(penalty, list | tuple)
-    penalties = list(penalty) if several else [] if penalty is None else [penalty]
-    for each in penalties:
+    for each in (penalties := listed(penalty)):
         if not isinstance(each, Penalty):
             raise SparseControlError(
                 f"penalty takes a penalty such as L1(weight), or a list of them, not {each!r}."
             )
+        each.check_profile()
     return penalties

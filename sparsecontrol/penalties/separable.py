@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array, Mask, Space
-from sparsecontrol.penalties.term import Curvature, Term, magnitudes
+from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 
 
 class Separable:
@@ -44,7 +44,7 @@ class Separable:
             squares = (self.groups.scale**2 * (new - x) * (new + x)).reshape(-1, self.groups.group)
             sizes = self._norms(new) + self._norms(x)
             change += self.groups.weights @ _ratio(squares.sum(axis=1), sizes)
-        return total(self._space.comm, change)
+        return global_sum(self._space.comm, change)
 
     def prox(self, z: Array, step: float) -> Array:
         """The minimiser of ‖x − z‖²/(2 step) plus the penalty, within the bounds."""
@@ -117,13 +117,13 @@ class Separable:
             return 0.0
         return self._spread(_ratio(self.groups.weights / self.groups.measure, self._norms(x))) * x
 
-    def curvatures(self, x: Array) -> list[Curvature]:
+    def curvatures(self, x: Array) -> list[TermHessian]:
         """The Hessian of the penalty where it is smooth."""
         if self.groups is None:
             return []
         norms = self._norms(x)
         axis = (self.groups.scale * x).reshape(-1, self.groups.group) * _ratio(1.0, norms)[:, None]
-        return [Curvature(self.groups, _ratio(self.groups.weights, norms), 0 * norms, axis)]
+        return [TermHessian(self.groups, _ratio(self.groups.weights, norms), 0 * norms, axis)]
 
 
 def _ratio(numerator: Array | float, denominator: Array) -> Array:

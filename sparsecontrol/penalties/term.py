@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.matrices import block_diagonal, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, Space, Vec, filled
 from sparsecontrol.penalties.penalty import Penalty
@@ -61,7 +61,7 @@ class Term:
     def value(self, x: Vec) -> float:
         """The term's share of the objective."""
         profile = self.penalty.profile(magnitudes(self.image(x)))
-        return total(self.space.comm, self.weights * profile)
+        return global_sum(self.space.comm, self.weights * profile)
 
 
 def magnitudes(values: Array) -> Array:
@@ -72,7 +72,7 @@ def magnitudes(values: Array) -> Array:
 
 
 @dataclass(eq=False)
-class Curvature:
+class TermHessian:
     """The matrix CᵀDC of a term, where D has one symmetric block a group.
 
     A block has the eigenvalue ``along`` in the direction of its unit ``axis``, and ``across`` on

@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, largest, smallest, total
+from sparsecontrol.linalg.collective import global_any, global_max, global_min, global_sum
 from sparsecontrol.linalg.matrices import from_rows, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, Vec, filled
-from sparsecontrol.pde.forms.assembly import Matrix, assemble_array
+from sparsecontrol.pde.forms.assembly import AssembledMatrix, assemble_array
 from sparsecontrol.pde.forms.compilation import compile_form
 from sparsecontrol.pde.forms.dofs import Dofs
 from sparsecontrol.pde.forms.weights import LumpedWeights
@@ -35,7 +35,7 @@ class Devices(ABC):
         components: How many numbers make a strength.
     """
 
-    sites: Sites
+    sites: Sites  # Each kind of device makes them in its constructor.
 
     def __init__(self, control: Unknown) -> None:
         self._control, self._comm = control, control.dofs.comm
@@ -54,7 +54,7 @@ class Devices(ABC):
         """What these strengths add to the residual."""
 
     @abstractmethod
-    def sense(self, adjoint: Vec) -> Array:
+    def load_transpose(self, adjoint: Vec) -> Array:
         """The transpose of `load`."""
 
     @abstractmethod
@@ -76,27 +76,29 @@ class Devices(ABC):
         rows[mine] = values[[sites[k].index for k in mine]]
         return self._comm.allreduce(rows)
 
-    def _settle(self, points: Array, bounds: list[Array], limits: Limits, states: Dofs) -> None:
-        """Make the sites. ``bounds`` limit the strengths on a side where ``limits`` do not."""
+    def _make_sites(
+        self, points: Array, bounds: list[Array], limits: Limits, states: Dofs
+    ) -> Sites:
+        """The sites. ``bounds`` limit the strengths on a side where ``limits`` do not."""
         implied = np.minimum(bounds[0], 0), np.maximum(bounds[1], 0)
         lower, upper = (
             own if given is None else np.broadcast_to(given, own.shape)
             for given, own in zip(limits, implied, strict=True)
         )
         probe = filled(states.vector(), 1 + np.random.default_rng(0).random(len(states.indices)))
-        effect = np.abs(self.sense(probe)).max(axis=1, initial=0)
-        usable = effect > 1e-12 * largest(self._comm, effect)
-        if not anywhere(self._comm, usable):
+        effect = np.abs(self.load_transpose(probe)).max(axis=1, initial=0)
+        usable = effect > 1e-12 * global_max(self._comm, effect)
+        if not global_any(self._comm, usable):
             raise SparseControlError(
                 "No device in the control's region has any effect: the boundary conditions fix the "
                 "state at all its nodes. Choose another region, or refine the mesh."
             )
         usable &= (lower <= upper).all(axis=1)
-        if not anywhere(self._comm, usable):
+        if not global_any(self._comm, usable):
             raise SparseControlError(
                 "The limits cross what the control's bounds allow. Give both sides of limits."
             )
-        self.sites = Sites(self._comm, points, lower, upper, usable)
+        return Sites(self._comm, points, lower, upper, usable)
 
 
 class PointSources(Devices):
@@ -117,34 +119,34 @@ class PointSources(Devices):
             space = fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape))
             inside = LumpedWeights(space, control.region).values() > 0
             vertices = Dofs(space, inside)
-        form = cost.derivatives.influence.form
+        form = cost.derivatives.control_jacobian.form
         form = ufl.replace(form, {form.arguments()[1]: ufl.TrialFunction(space)})
         lumped = ufl.Form([each.reconstruct(metadata=_AT_VERTICES) for each in form.integrals()])
         states = cost.equation.dofs
-        self._matrix: Mat = Matrix(lumped, "the point sources", states, vertices).get()
+        self._matrix: Mat = AssembledMatrix(lumped, "the point sources", states, vertices).get()
         weights = _hat_integrals(lumped, space)[vertices.indices]
         scale = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
         self._matrix.diagonalScale(R=filled(vertices.vector(), scale))
-        points, measure = _coordinates(vertices), total(self._comm, self._weights)
+        points, measure = _coordinates(vertices), global_sum(self._comm, self._weights)
         if vertices is not control.dofs:
             # The bounds are known at other points than the vertices, so the tightest ones hold.
             bounds = [
-                np.tile([sign * smallest(self._comm, sign * c) for c in side.T], (len(points), 1))
+                np.tile([sign * global_min(self._comm, sign * c) for c in side.T], (len(points), 1))
                 for sign, side in zip((-1, 1), bounds, strict=True)
             ]
-        self._settle(points, [measure * side for side in bounds], limits, states)
+        self.sites = self._make_sites(points, [measure * side for side in bounds], limits, states)
 
     def load(self, strengths: Array) -> Vec:
         return product(self._matrix, filled(self._matrix.createVecRight(), strengths.ravel()))
 
-    def sense(self, adjoint: Vec) -> Array:
+    def load_transpose(self, adjoint: Vec) -> Array:
         return transposed_product(self._matrix, adjoint).array.reshape(-1, self.components)
 
     def control(self, sites: Sequence[Site], strengths: Array) -> Array:
         values = np.zeros((len(self._nodes), self.components))
         for site, strength in zip(sites, strengths, strict=True):
             gaps = distances(self._nodes, site.point)
-            nearest = gaps <= (1 + TIE) * smallest(self._comm, gaps)
+            nearest = gaps <= (1 + TIE) * global_min(self._comm, gaps)
             rank, node, _ = first(self._comm, self._nodes, nearest)
             if rank == self._comm.rank:
                 values[node] += strength / self._weights[node]
@@ -168,9 +170,9 @@ class Patches(Devices):
         areas = rows.sum(axis=1)
         rows.data[:] = np.repeat(1 / areas, np.diff(rows.indptr))
         self._densities: Mat = from_rows(self._comm, rows, len(self._nodes))
-        self._influence: Mat = cost.derivatives.influence.get()
+        self._jacobian: Mat = cost.derivatives.control_jacobian.get()
         bounds = [areas[:, None] * side[centres] for side in bounds]
-        self._settle(self._nodes[centres], bounds, limits, cost.equation.dofs)
+        self.sites = self._make_sites(self._nodes[centres], bounds, limits, cost.equation.dofs)
 
     def _spread(self, strengths: Array) -> Array:
         like = self._densities.createVecLeft()
@@ -178,10 +180,10 @@ class Patches(Devices):
         return np.column_stack(parts).ravel()
 
     def load(self, strengths: Array) -> Vec:
-        return product(self._influence, self._control.space.vector(self._spread(strengths)))
+        return product(self._jacobian, self._control.space.vector(self._spread(strengths)))
 
-    def sense(self, adjoint: Vec) -> Array:
-        nodal = transposed_product(self._influence, adjoint).array.reshape(-1, self.components)
+    def load_transpose(self, adjoint: Vec) -> Array:
+        nodal = transposed_product(self._jacobian, adjoint).array.reshape(-1, self.components)
         like = self._densities.createVecRight()
         return np.column_stack([product(self._densities, filled(like, c)).array for c in nodal.T])
 

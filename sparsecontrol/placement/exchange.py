@@ -1,4 +1,4 @@
-"""The search among the sites of a pool: add, drop and exchange devices while the cost falls."""
+"""The search in a working set: add, drop and exchange devices while the cost falls."""
 
 from collections.abc import Iterable
 
@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.sites import distances
-from sparsecontrol.placement.swap_gains import Candidates, Forecast
-from sparsecontrol.placement.working_set import Fit, Pool
+from sparsecontrol.placement.swap_gains import Candidates, SwapGains
+from sparsecontrol.placement.working_set import Fit, WorkingSet
 
 # A move must win this share of the cost that is left, and more than rounding could.
 _WORTHWHILE, _ROUNDING = 1e-6, 1e-12
@@ -17,25 +17,25 @@ _TRIALS = 6
 
 
 class Exchange:
-    """Moves within a pool. They take no PDE solve and no communication.
+    """Moves within a working set. They take no PDE solve and no communication.
 
     Args:
-        pool: The sites.
-        at_rest: The cost with no device.
+        working: The sites.
+        uncontrolled: The cost with no device.
         spacing: The least distance between two devices.
     """
 
-    def __init__(self, pool: Pool, at_rest: float, spacing: float) -> None:
-        self._pool, self._at_rest, self.spacing = pool, at_rest, spacing
+    def __init__(self, working: WorkingSet, uncontrolled: float, spacing: float) -> None:
+        self._working, self._uncontrolled, self.spacing = working, uncontrolled, spacing
 
     def margin(self, fit: Fit) -> float:
         """The least fall of the cost from ``fit`` that counts."""
         won = abs(fit.change)
-        return _WORTHWHILE * min(abs(self._at_rest + fit.change), won) + _ROUNDING * won
+        return _WORTHWHILE * min(abs(self._uncontrolled + fit.change), won) + _ROUNDING * won
 
     def is_exact(self, fit: Fit) -> bool:
         """Whether only rounding is left of the cost."""
-        return abs(self._at_rest + fit.change) <= _ROUNDING * abs(fit.change)
+        return abs(self._uncontrolled + fit.change) <= _ROUNDING * abs(fit.change)
 
     def better(self, new: Fit, old: Fit) -> bool:
         """Whether ``new`` has the lower cost, by more than a tie."""
@@ -48,18 +48,18 @@ class Exchange:
         return next(fit for fit in fits if not self.better(lowest, fit))
 
     def _gains(self, fit: Fit) -> Array:
-        pool, c = self._pool, self._pool.components
-        rows, size = pool.gram[pool.variables(fit.members)], len(pool.sites)
+        working, c = self._working, self._working.components
+        rows, size = working.gram[working.variables(fit.members)], len(working.sites)
         own = np.arange(size * c).reshape(size, c).T
         candidates = Candidates(
-            pool.points,
-            (pool.slope + fit.strengths.ravel() @ rows)[own],
+            working.points,
+            (working.slope + fit.strengths.ravel() @ rows)[own],
             rows[:, own],
-            pool.gram[own[:, None], own[None]],
-            pool.lower[own],
-            pool.upper[own],
+            working.gram[own[:, None], own[None]],
+            working.lower[own],
+            working.upper[own],
         )
-        gains = Forecast(pool, fit).gains(candidates, self.spacing)
+        gains = SwapGains(working, fit).gains(candidates, self.spacing)
         gains[:, list(fit.members)] = -np.inf
         return gains
 
@@ -70,25 +70,25 @@ class Exchange:
             leaders = _leaders(gains, -np.inf, self.margin(fit))
             if not leaders:
                 break
-            fit = self._pool.fit([*fit.members, leaders[0]], fit)
+            fit = self._working.fit([*fit.members, leaders[0]], fit)
         return fit
 
     def shrink(self, fit: Fit, count: int) -> Fit:
         """Drop the least useful device, until there are ``count`` and they keep their spacing."""
         while (crowded := self._crowded(fit)).any() or len(fit.members) > count:
-            losses = Forecast(self._pool, fit).losses[:-1]
+            losses = SwapGains(self._working, fit).losses[:-1]
             scores = np.where(crowded | ~crowded.any(), -losses, -np.inf)
             fit = self.without(fit, _leaders(scores, -np.inf, self.margin(fit))[:1])
         return fit
 
     def _crowded(self, fit: Fit) -> NDArray[np.bool_]:
-        points = self._pool.points[list(fit.members)]
+        points = self._working.points[list(fit.members)]
         gaps = np.linalg.norm(points - points[:, None], axis=2) + np.diag([np.inf] * len(points))
         return (gaps < self.spacing * (1 - 1e-12)).any(axis=1)
 
     def without(self, fit: Fit, devices: Iterable[int]) -> Fit:
         """The fit of the other devices."""
-        return self._pool.fit(np.delete(np.array(fit.members), list(devices)).tolist(), fit)
+        return self._working.fit(np.delete(np.array(fit.members), list(devices)).tolist(), fit)
 
     def descend(self, fit: Fit, count: int) -> Fit:
         """Make the best exchange, or addition up to ``count``, for as long as one helps."""
@@ -101,7 +101,7 @@ class Exchange:
             else:
                 return fit
 
-    def wander(self, fit: Fit, count: int, steps: int) -> Fit:
+    def tabu_search(self, fit: Fit, count: int, steps: int) -> Fit:
         """The best fit on a walk of exchanges, uphill too, that returns to no site it has left.
 
         Devices on a mesh can be stuck where two must step aside together.
@@ -119,11 +119,11 @@ class Exchange:
         return self.descend(best, count)
 
     def _swap(self, fit: Fit, device: int, site: int) -> Fit:
-        return self._pool.fit([*fit.members[:device], *fit.members[device + 1 :], site], fit)
+        return self._working.fit([*fit.members[:device], *fit.members[device + 1 :], site], fit)
 
-    def shake(self, fit: Fit, count: int, random: np.random.Generator) -> Fit:
+    def perturb(self, fit: Fit, count: int, random: np.random.Generator) -> Fit:
         """Leave a local minimum by a random change of several devices, and descend again."""
-        size, points = len(fit.members), self._pool.points
+        size, points = len(fit.members), self._working.points
         several = int(random.integers(1, 4))
         if not size or random.random() < 0.3:
             return self.descend(self.shrink(self.grow(fit, count + several), count), count)
@@ -132,7 +132,7 @@ class Exchange:
         for site in random.integers(len(points), size=len(gone)).tolist():
             gaps = distances(points[list(fit.members)], points[site])
             if site not in fit.members and (gaps >= self.spacing * (1 - 1e-12)).all():
-                fit = self._pool.fit([*fit.members, site], fit)
+                fit = self._working.fit([*fit.members, site], fit)
         return self.descend(self.grow(fit, count), count)
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from sparsecontrol.linalg.collective import smallest, total
+from sparsecontrol.linalg.collective import global_min, global_sum
 from sparsecontrol.linalg.space import Array
 
 # Above this mean count of nodes in a footprint, only some nodes serve as centres. That keeps the
@@ -37,9 +37,9 @@ def footprints(
     near = _with_halo(comm, np.column_stack([points, weights, numbers]), reach)
     tree, size = KDTree(near[:, :3]), comm.allreduce(len(points))
     centres = np.arange(len(points))
-    if total(comm, KDTree(points).count_neighbors(tree, reach)) > _MOST_NODES * size:
-        corner = np.array([smallest(comm, column) for column in points.T])
-        extent = max(-smallest(comm, -column) for column in (points - corner).T)
+    if global_sum(comm, KDTree(points).count_neighbors(tree, reach)) > _MOST_NODES * size:
+        corner = np.array([global_min(comm, column) for column in points.T])
+        extent = max(-global_min(comm, -column) for column in (points - corner).T)
         pitch = min(radius, extent / 2) / _CENTRES_PER_RADIUS[dimension]
         centres = _one_in_each_box((near[:, :3] - corner) / pitch)
         centres = centres[centres < len(points)]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import largest
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.box_qp import minimise
-from sparsecontrol.placement.screening import Scout
+from sparsecontrol.placement.screening import Screening
 from sparsecontrol.placement.sites import Sites
-from sparsecontrol.placement.working_set import Fit, Pool
+from sparsecontrol.placement.working_set import Fit, WorkingSet
 
 _STEP, _LAST = 0.6, 1e-6
 # Candidates need no more than this: no gradient exceeds the weight by a larger factor.
@@ -22,44 +22,44 @@ class SparsePath:
     again on the sites that were added. A step takes four PDE solves and no factorisation.
     """
 
-    def __init__(self, sites: Sites, scout: Scout, pool: Pool) -> None:
-        self._sites, self._scout, self._pool = sites, scout, pool
-        self._fit = pool.fit([])
-        self._pull = self._pulls()
-        self._critical = self._weight = largest(sites.comm, self._pull[sites.usable])
+    def __init__(self, sites: Sites, screening: Screening, working: WorkingSet) -> None:
+        self._sites, self._screening, self._working = sites, screening, working
+        self._fit = working.fit([])
+        self._rates = self._descent_rates()
+        self._critical = self._weight = global_max(sites.comm, self._rates[sites.usable])
 
-    def _pulls(self) -> Array:
+    def _descent_rates(self) -> Array:
         """The steepest descent of the cost that the limits allow, at this rank's sites."""
-        gradient, sites = self._scout.gradient(self._fit), self._sites
+        gradient, sites = self._screening.gradient(self._fit), self._sites
         return np.maximum(gradient * (sites.lower < 0), -gradient * (sites.upper > 0)).max(axis=1)
 
     def support(self, size: int) -> list[int]:
         """The sites in use, after lowering the weight until there are ``size`` or it is tiny."""
         while len(self._fit.members) < size and self._weight > _LAST * self._critical:
             self._weight *= _STEP
-            self._solve_in_pool()
+            self._solve_on_working_set()
             while site := self._sites.best(
-                self._pull * self._scout.outside(), _SLACK * self._weight
+                self._rates * self._screening.outside(), _SLACK * self._weight
             ):
-                self._scout.admit([site])
-                self._solve_in_pool()
+                self._screening.admit([site])
+                self._solve_on_working_set()
         return list(self._fit.members)
 
-    def _solve_in_pool(self) -> None:
-        """Solve on all sites of the pool, with each strength split into its two signs."""
-        pool = self._pool
-        x = np.zeros(len(pool.slope))
-        x[pool.variables(self._fit.members)] = self._fit.strengths.ravel()
+    def _solve_on_working_set(self) -> None:
+        """Solve on the working set, with each strength split into its two signs."""
+        working = self._working
+        x = np.zeros(len(working.slope))
+        x[working.variables(self._fit.members)] = self._fit.strengths.ravel()
         parts = minimise(
-            np.block([[pool.gram, -pool.gram], [-pool.gram, pool.gram]]),
-            np.append(pool.slope, -pool.slope) + self._weight,
+            np.block([[working.gram, -working.gram], [-working.gram, working.gram]]),
+            np.append(working.slope, -working.slope) + self._weight,
             np.zeros(2 * len(x)),
-            np.maximum(np.append(pool.upper, -pool.lower), 0),
+            np.maximum(np.append(working.upper, -working.lower), 0),
             np.append(x, -x),
         )
         x = np.subtract(*parts.reshape(2, -1))
-        strengths = x.reshape(-1, pool.components)
+        strengths = x.reshape(-1, working.components)
         members = np.flatnonzero(strengths.any(axis=1))
-        change = float(x @ (pool.slope + 0.5 * pool.gram @ x))
+        change = float(x @ (working.slope + 0.5 * working.gram @ x))
         self._fit = Fit(tuple(members.tolist()), strengths[members], change)
-        self._pull = self._pulls()
+        self._rates = self._descent_rates()

@@ -1,30 +1,32 @@
 """`place_actuators`: from a problem to the devices for each count."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from sparsecontrol.continuation.tracking_cost import as_error
+from sparsecontrol.checks import non_negative
+from sparsecontrol.composite.problem import as_error
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.placement import arguments
 from sparsecontrol.placement.box_qp import minimise
 from sparsecontrol.placement.devices import Devices, Patches, PointSources
-from sparsecontrol.placement.reduced_cost import Plant
+from sparsecontrol.placement.reduced_cost import ReducedQuadratic
 from sparsecontrol.placement.results import Layout, Placement
 from sparsecontrol.placement.search import Search
 from sparsecontrol.placement.sites import Site
-from sparsecontrol.placement.working_set import Fit, Pool
+from sparsecontrol.placement.working_set import Fit, WorkingSet
 from sparsecontrol.solvers.callbacks import Hooks
+from sparsecontrol.typing import PetscOptions
 
 _RTOL = 1e-8
 
@@ -34,13 +36,13 @@ def place_actuators(
     count: int,
     *,
     radius: float | None = None,
-    limits: Any = None,
+    limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     spacing: float | None = None,
     start: Sequence[Layout] = (),
     callback: Callable[[Layout], bool | None] | None = None,
     stop: Callable[[], bool] | None = None,
     linear_solver: str = "auto",
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: PetscOptions = None,
 ) -> Placement:
     """Place at most ``count`` devices in the control's region so that the state tracks best.
 
@@ -69,13 +71,13 @@ def place_actuators(
     """
     arguments.check_problem(problem)
     arguments.check_count(count, start)
-    radius = arguments.read_length(radius, "radius")
-    spacing = arguments.read_length(spacing, "spacing")
-    control, cost = problem._unknown, problem._cost
+    radius = 0.0 if radius is None else non_negative(radius, "radius")
+    spacing = 0.0 if spacing is None else non_negative(spacing, "spacing")
+    control, cost = problem.variable, problem.reduced_cost
     components = control.function.function_space.dofmap.index_map_bs
     sides = arguments.read_limits(limits, components)
     hooks = Hooks(control.dofs.comm, callback, stop)
-    discrete = problem._discretize(LinearOptions.read(linear_solver, petsc_options))
+    discrete = problem.discretize(LinearOptions.read(linear_solver, petsc_options))
     bounds = [side.reshape(-1, control.dofs.block) for side in (discrete.lower, discrete.upper)]
     devices: Devices = (
         Patches(cost, control, bounds, sides, radius)
@@ -101,13 +103,15 @@ class _Run:
         self, problem: ControlProblem, devices: Devices, hooks: Hooks, layouts: list[Layout]
     ) -> None:
         self._problem, self._hooks, self._layouts = problem, hooks, layouts
-        self._comm, self._gdim = devices.sites.comm, problem._unknown.region.mesh.geometry.dim
+        self._comm, self._gdim = devices.sites.comm, problem.variable.region.mesh.geometry.dim
         self._scans = layouts[-1].iterations if layouts else 0
-        self._uncounted = problem._cost.pde_solves - (layouts[-1].pde_solves if layouts else 0)
-        self._plant = Plant(problem, devices, self._pause)
+        self._uncounted = problem.reduced_cost.pde_solves - (
+            layouts[-1].pde_solves if layouts else 0
+        )
+        self._reduced = ReducedQuadratic(problem, devices, self._pause)
         self._sites = [self._locate(point) for point in layouts[-1].positions] if layouts else []
         strengths = layouts[-1].strengths if layouts else []
-        self._strengths = np.reshape(strengths, (len(self._sites), devices.components))
+        self._strengths: Array = np.reshape(strengths, (len(self._sites), devices.components))
 
     def _pause(self) -> None:
         PETSc.garbage_cleanup(self._comm)
@@ -116,7 +120,7 @@ class _Run:
 
     def _locate(self, position: list[float]) -> Site:
         point = np.pad(position, (0, 3 - len(position)))
-        site = self._plant.devices.sites.nearest(point)
+        site = self._reduced.devices.sites.nearest(point)
         if (
             site is None
             or np.linalg.norm(site.point - point) > 1e-9 * np.linalg.norm(point) + 1e-14
@@ -131,7 +135,7 @@ class _Run:
         """Find the layouts that are missing, up to ``most`` devices."""
         if len(self._layouts) == most:
             return
-        search, earlier_scans = Search(self._plant, spacing), self._scans
+        search, earlier_scans = Search(self._reduced, spacing), self._scans
         for count in range(0 if self._exhausted() else len(self._layouts)):
             search.prepare(count + 1)
         for count in range(len(self._layouts) + 1, most + 1):
@@ -140,8 +144,8 @@ class _Run:
             else:
                 search.prepare(count)
                 fit, settled = search.improve(search.refit(self._sites), count)
-                self._scans = earlier_scans + search.scout.scans
-                layout = self._record(search.pool, fit, count, settled)
+                self._scans = earlier_scans + search.screening.scans
+                layout = self._record(search.working, fit, count, settled)
             self._layouts.append(layout)
             if self._hooks.report(layout):
                 return
@@ -150,18 +154,17 @@ class _Run:
         """Whether the last two counts have found no use for another device."""
         return len(self._sites) <= len(self._layouts) - 2
 
-    def _record(self, pool: Pool, fit: Fit, count: int, settled: bool) -> Layout:
-        # The pool's matrix is one of normal equations. A step on the measured gradient wins back
-        # the digits that they lose.
-        size = np.abs(pool.points).max(initial=0) or 1.0
-        keys = np.round(pool.points[list(fit.members)] * (1e9 / np.pi / size))
+    def _record(self, working: WorkingSet, fit: Fit, count: int, settled: bool) -> Layout:
+        # Normal equations lose digits. A step on the measured gradient wins them back.
+        size = np.abs(working.points).max(initial=0) or 1.0
+        keys = np.round(working.points[list(fit.members)] * (1e9 / np.pi / size))
         order = np.lexsort(keys.T[::-1])
         members = [fit.members[k] for k in order]
-        sites, x = [pool.sites[member] for member in members], fit.strengths[order].ravel()
-        chosen = pool.variables(members)
-        gram = pool.gram[chosen[:, None], chosen]
-        gradient = self._plant.show(sites, fit.strengths[order])[1].ravel()
-        x = minimise(gram, gradient - gram @ x, pool.lower[chosen], pool.upper[chosen], x)
+        sites, x = [working.sites[member] for member in members], fit.strengths[order].ravel()
+        chosen = working.variables(members)
+        gram = working.gram[chosen[:, None], chosen]
+        gradient = self._reduced.show(sites, fit.strengths[order])[1].ravel()
+        x = minimise(gram, gradient - gram @ x, working.lower[chosen], working.upper[chosen], x)
         self._sites, self._strengths = sites, x.reshape(fit.strengths.shape)
         objective, residual = self._measure()
         positions, strengths = self._arrays()
@@ -172,7 +175,7 @@ class _Run:
             tracking_error=as_error(objective),
             converged=settled and residual <= _RTOL,
             iterations=self._scans,
-            pde_solves=self._problem._cost.pde_solves - self._uncounted,
+            pde_solves=self._problem.reduced_cost.pde_solves - self._uncounted,
         )
 
     def _arrays(self) -> tuple[Array, Array]:
@@ -186,18 +189,18 @@ class _Run:
 
     def _measure(self) -> tuple[float, float]:
         """Show the devices, and return the cost and the optimality residual of their strengths."""
-        objective, gradient = self._plant.show(self._sites, self._strengths)
+        objective, gradient = self._reduced.show(self._sites, self._strengths)
         lower, upper = self._limits()
         blocked = np.where(gradient > 0, self._strengths <= lower, self._strengths >= upper)
-        scale = np.linalg.norm(self._plant.devices.gather(self._sites, self._plant.slope))
+        scale = np.linalg.norm(self._reduced.devices.gather(self._sites, self._reduced.slope))
         return objective, float(np.linalg.norm(gradient * ~blocked) / (scale or 1.0))
 
     def result(self, count: int) -> Placement:
         """Show the last layout, and describe it."""
         objective, residual = self._measure()
         positions, strengths = self._arrays()
-        control = self._problem._unknown
-        used = total(self._comm, control.space.weights[control.read().array_r != 0])
+        control = self._problem.variable
+        used = global_sum(self._comm, control.space.weights[control.read().array_r != 0])
         return Placement(
             positions=positions,
             strengths=strengths,
@@ -207,10 +210,10 @@ class _Run:
             converged=len(self._layouts) == count and all(e.converged for e in self._layouts),
             message=self._message(count),
             iterations=self._scans,
-            pde_solves=self._problem._cost.pde_solves - self._uncounted,
-            support_fraction=used / total(self._comm, control.space.weights),
+            pde_solves=self._problem.reduced_cost.pde_solves - self._uncounted,
+            support_fraction=used / global_sum(self._comm, control.space.weights),
             layouts=self._layouts,
-            adjoint=self._plant.adjoint(),
+            adjoint=self._reduced.adjoint(),
         )
 
     def _message(self, count: int) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from dolfinx import fem
 
-from sparsecontrol.continuation.tracking_cost import StateCost
 from sparsecontrol.linalg.matrices import product
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.pde.steady.problem import ControlProblem
@@ -13,7 +12,7 @@ from sparsecontrol.placement.devices import Devices
 from sparsecontrol.placement.sites import Site
 
 
-class Plant:
+class ReducedQuadratic:
     """J(s) = J(0) + gᵀs + ½ sᵀHs for strengths s at all sites, where H is known by its action.
 
     It works with the factors that the problem keeps. All methods are collective.
@@ -24,7 +23,7 @@ class Plant:
         pause: Called before each product with H. It may raise to end the work.
 
     Attributes:
-        at_rest: J(0).
+        uncontrolled: J(0).
         slope: g, with a row for each of this rank's sites.
     """
 
@@ -32,30 +31,31 @@ class Plant:
         self, problem: ControlProblem, devices: Devices, pause: Callable[[], None]
     ) -> None:
         self.devices, self.pause = devices, pause
-        self._cost, self._unknown = problem._cost, problem._unknown
-        self._equation, self._state_cost = self._cost.equation, StateCost(problem)
+        self._cost, self._unknown = problem.reduced_cost, problem.variable
+        self._equation, self._state_cost = self._cost.equation, problem.state_cost
         zero = self._unknown.space.vector()
         self._cost.gradient(zero)
         rest = self._cost.at(zero)
         assert rest.adjoint is not None
         self._state, self._adjoint = self._cost.whole_state(rest), rest.adjoint
+        self._shown = self._adjoint
         self._equation.write(self._state)
-        self.at_rest = self._state_cost.value()
-        self.slope = -devices.sense(self._adjoint)
+        self.uncontrolled = self._state_cost()
+        self.slope = -devices.load_transpose(self._adjoint)
 
     def _solve(self, sites: Sequence[Site], strengths: Array) -> tuple[Vec, Vec]:
         """What these devices add to the state and to the adjoint."""
         load = self.devices.load(self.devices.scatter(sites, strengths))
         response = -self._equation.solve_linearised(load)
-        pull = product(self._cost.state_hessian, response)
-        return response, self._equation.solve_linearised(pull, transpose=True)
+        load = product(self._cost.blocks[0], response)
+        return response, self._equation.solve_linearised(load, transpose=True)
 
-    def curvature(self, sites: Sequence[Site], strengths: Array) -> Array:
+    def hessian_columns(self, sites: Sequence[Site], strengths: Array) -> Array:
         """H s for a few devices, with a row for each of this rank's sites."""
         self.pause()
         if not np.any(strengths):
             return np.zeros_like(self.slope)
-        return -self.devices.sense(self._solve(sites, strengths)[1])
+        return -self.devices.load_transpose(self._solve(sites, strengths)[1])
 
     def show(self, sites: Sequence[Site], strengths: Array) -> tuple[float, Array]:
         """Put these devices into the control and the state, and measure J and its gradient."""
@@ -63,8 +63,8 @@ class Plant:
         self._shown = self._adjoint + change
         self._equation.write(self._state + response)
         self._unknown.write(self.devices.control(sites, strengths))
-        return self._state_cost.value(), -self.devices.gather(
-            sites, self.devices.sense(self._shown)
+        return self._state_cost(), -self.devices.gather(
+            sites, self.devices.load_transpose(self._shown)
         )
 
     def adjoint(self) -> fem.Function:

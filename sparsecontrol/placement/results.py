@@ -1,9 +1,9 @@
 """What `place_actuators` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from sparsecontrol.linalg.space import Array
+from sparsecontrol.typing import Function
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class Layout:
 
     count: int
     positions: list[list[float]]
-    strengths: list[Any]
+    strengths: list[float] | list[list[float]]
     tracking_error: float
     converged: bool
     iterations: int
@@ -61,7 +61,7 @@ class Placement:
     pde_solves: int
     support_fraction: float
     layouts: list[Layout] = field(repr=False)
-    adjoint: Any = field(repr=False)
+    adjoint: Function = field(repr=False)
 
     @property
     def errors(self) -> list[float]:

@@ -1,14 +1,14 @@
-"""The scan of all sites for those that are worth taking into the pool."""
+"""The scan of all sites for those that are worth taking into the working set."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.placement.reduced_cost import Plant
+from sparsecontrol.placement.reduced_cost import ReducedQuadratic
 from sparsecontrol.placement.sites import Site
-from sparsecontrol.placement.swap_gains import Candidates, Forecast
-from sparsecontrol.placement.working_set import Fit, Pool
+from sparsecontrol.placement.swap_gains import Candidates, SwapGains
+from sparsecontrol.placement.working_set import Fit, WorkingSet
 
 _MOST_ROWS = 1200
 _MOST_NUMBERS = 100_000_000
@@ -17,8 +17,8 @@ _NEW = 1e-8
 _CHUNK = 8192
 
 
-class Scout:
-    """Fills a pool, and keeps a partial Cholesky factor U of the Hessian H over all sites.
+class Screening:
+    """Fills a working set, and keeps a partial Cholesky factor U of the Hessian H over all sites.
 
     A site costs two PDE solves a component, which give its columns of H. UᵀU has the columns that
     it has absorbed, and nowhere exceeds H. A forecast made with it is therefore never too low: a
@@ -28,14 +28,14 @@ class Scout:
         scans: How often all sites were scanned.
     """
 
-    def __init__(self, plant: Plant, pool: Pool) -> None:
-        self._plant, self._pool, self._devices = plant, pool, plant.devices
-        self._sites, c = plant.devices.sites, pool.components
-        size = self._sites.comm.allreduce(plant.slope.size)
+    def __init__(self, reduced: ReducedQuadratic, working: WorkingSet) -> None:
+        self._reduced, self._working, self._devices = reduced, working, reduced.devices
+        self._sites, c = reduced.devices.sites, working.components
+        size = self._sites.comm.allreduce(reduced.slope.size)
         self._capacity = min(max(_MOST_NUMBERS // size, 16 * c), _MOST_ROWS)
-        self._factor = np.empty((self._capacity, c, len(plant.slope)))
+        self._factor = np.empty((self._capacity, c, len(reduced.slope)))
         self._rank, self._absorbed = 0, set[int]()
-        self._own = np.zeros((c, c, len(plant.slope)))
+        self._own = np.zeros((c, c, len(reduced.slope)))
         self._mark = (0, 0, set[int](), self._own.copy())
         self.scans = 0
 
@@ -43,11 +43,11 @@ class Scout:
         """Note what is known now, as the state that `rewind` returns to."""
         if 2 * self._rank > self._capacity:  # The other half is for the search.
             self._forget()
-        self._mark = (len(self._pool.sites), self._rank, set(self._absorbed), self._own.copy())
+        self._mark = (len(self._working.sites), self._rank, set(self._absorbed), self._own.copy())
 
     def rewind(self) -> None:
         """Forget all sites that came after the last `mark`."""
-        self._pool.truncate(self._mark[0])
+        self._working.truncate(self._mark[0])
         self._forget()
 
     def _forget(self) -> None:
@@ -55,49 +55,54 @@ class Scout:
         self._own = self._mark[3].copy()
 
     def admit(self, sites: Sequence[Site]) -> list[int]:
-        """Take sites into the pool unless they are there, and return their numbers."""
-        pool, numbers, fresh = self._pool, [], dict[int, Array]()
+        """Take sites into the working set unless they are there, and return their numbers."""
+        working, numbers, fresh = self._working, [], dict[int, Array]()
         for site in sites:
-            if (number := pool.find(site)) is None:
-                number, columns = len(pool.sites), self._columns(site)
-                rows = self._devices.gather([*pool.sites, site], columns)
-                slope = self._devices.gather([site], self._plant.slope)
-                pool.add(site, slope, rows.reshape(-1, pool.components))
+            if (number := working.find(site)) is None:
+                number, columns = len(working.sites), self._columns(site)
+                rows = self._devices.gather([*working.sites, site], columns)
+                slope = self._devices.gather([site], self._reduced.slope)
+                working.add(site, slope, rows.reshape(-1, working.components))
                 fresh[number] = columns
             numbers.append(number)
         self._absorb(fresh)
         return numbers
 
     def _columns(self, site: Site) -> Array:
-        units = np.eye(self._pool.components)
-        return np.stack([self._plant.curvature([site], unit[None]) for unit in units], axis=2)
+        units = np.eye(self._working.components)
+        return np.stack(
+            [self._reduced.hessian_columns([site], unit[None]) for unit in units], axis=2
+        )
 
     def _at(self, members: Iterable[int], rows: slice) -> Array:
         """These rows of U at the variables of some sites, transposed, on every rank."""
-        sites, part = [self._pool.sites[member] for member in members], self._factor[rows]
+        sites, part = [self._working.sites[member] for member in members], self._factor[rows]
         entries = self._devices.gather(sites, part.transpose(2, 1, 0))
-        return entries.reshape(len(sites) * self._pool.components, len(part))
+        return entries.reshape(len(sites) * self._working.components, len(part))
 
     def _product(self, members: Iterable[int], rows: slice) -> Array:
         """What these rows of U give of the columns of H for some sites."""
         entries, part = self._at(members, rows), self._factor[rows]
-        flat = part.reshape(len(part), self._plant.slope.size)
+        flat = part.reshape(len(part), self._reduced.slope.size)
         return (entries @ flat).reshape(len(entries), *part.shape[1:])
 
     def _absorb(self, columns: dict[int, Array]) -> None:
         """Extend U by the columns of these sites, as far as it has room."""
-        pool, c, old = self._pool, self._pool.components, self._rank
+        working, c, old = self._working, self._working.components, self._rank
         members = list(columns)[: (len(self._factor) - old) // c]
         if not members:
             return
         # One pass over the old rows serves all the sites. It takes longer than a PDE solve.
         explained = self._product(members, slice(old))
-        for k, variable in enumerate(pool.variables(members)):
+        for k, variable in enumerate(working.variables(members)):
             member, a = members[k // c], k % c
-            known, energy = self._at([member], slice(self._rank))[a], pool.gram[variable, variable]
-            if (news := energy - known @ known) > _NEW * energy + pool.floor:
+            known, energy = (
+                self._at([member], slice(self._rank))[a],
+                working.gram[variable, variable],
+            )
+            if (pivot := energy - known @ known) > _NEW * energy + working.floor:
                 recent = self._product([member], slice(old, self._rank))[a]
-                row = (columns[member][:, :, a].T - explained[k] - recent) / np.sqrt(news)
+                row = (columns[member][:, :, a].T - explained[k] - recent) / np.sqrt(pivot)
                 self._factor[self._rank] = row
                 self._own += row[:, None] * row
                 self._rank += 1
@@ -105,40 +110,40 @@ class Scout:
 
     def _know(self, members: tuple[int, ...]) -> None:
         """Have U absorb these sites, at the cost of the latest others if it is full."""
-        needed = len(members) * self._pool.components
+        needed = len(members) * self._working.components
         if self._rank + needed > len(self._factor) and not self._absorbed.issuperset(members):
             self._forget()
             if (lack := self._rank + 3 * needed - len(self._factor)) > 0:
                 self._factor = np.pad(self._factor, ((0, lack), (0, 0), (0, 0)))
         missing = sorted(set(members) - self._absorbed)
-        self._absorb({member: self._columns(self._pool.sites[member]) for member in missing})
+        self._absorb({member: self._columns(self._working.sites[member]) for member in missing})
 
     def outside(self) -> Mask:
-        """Which of this rank's sites are not in the pool."""
+        """Which of this rank's sites are not in the working set."""
         outside, rank = np.ones(len(self._sites.points), bool), self._sites.comm.rank
-        outside[[site.index for site in self._pool.sites if site.rank == rank]] = False
+        outside[[site.index for site in self._working.sites if site.rank == rank]] = False
         return outside
 
     def gradient(self, fit: Fit) -> Array:
         """The gradient of the cost at this rank's sites."""
-        sites = [self._pool.sites[member] for member in fit.members]
-        return self._plant.slope + self._plant.curvature(sites, fit.strengths)
+        sites = [self._working.sites[member] for member in fit.members]
+        return self._reduced.slope + self._reduced.hessian_columns(sites, fit.strengths)
 
     def scan(self, fit: Fit, spacing: float, margin: float, moves: slice) -> bool:
         """Admit the most promising site for each of these ``moves``, and tell whether any came.
 
-        The moves are those of a `Forecast`. A site must promise more than ``margin``.
+        The moves are those of a `SwapGains`. A site must promise more than ``margin``.
         """
         self.scans += 1
         self._know(fit.members)
-        sites, forecast = self._sites, Forecast(self._pool, fit)
+        sites, swaps = self._sites, SwapGains(self._working, fit)
         gradient, cross = self.gradient(fit).T, self._product(fit.members, slice(self._rank))
         gains = np.empty((len(fit.members) + 1, len(sites.points)))
         for begin in range(0, len(sites.points), _CHUNK):
             part = slice(begin, begin + _CHUNK)
             arrays = (gradient, cross, self._own, sites.lower.T, sites.upper.T)
             candidates = Candidates(sites.points[part], *(array[..., part] for array in arrays))
-            gains[:, part] = forecast.gains(candidates, spacing)
+            gains[:, part] = swaps.gains(candidates, spacing)
         gains[:, ~self.outside()] = -np.inf
         found = [site for scores in gains[moves] if (site := sites.best(scores, margin))]
         return bool(self.admit(found))

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import largest
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array, Mask
 
 # Scores this close are tied. It is far above the rounding that differs between partitions.
@@ -47,7 +47,7 @@ class Sites:
     def best(self, scores: Array, floor: float) -> Site | None:
         """The usable site with the highest score, if that is above ``floor``. Collective."""
         scores = np.where(self.usable, scores, -np.inf)
-        top = largest(self.comm, scores, floor)
+        top = global_max(self.comm, scores, floor)
         if top <= floor:
             return None
         rank, index, rows = first(

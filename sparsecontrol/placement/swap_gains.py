@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.box_qp import inverse_on
-from sparsecontrol.placement.working_set import Fit, Pool
+from sparsecontrol.placement.working_set import Fit, WorkingSet
 
 # A candidate with less than this share of its curvature left is a copy of the other devices.
 _INDEPENDENT = 1e-9
@@ -41,19 +41,19 @@ class Candidates:
     upper: Array
 
 
-class Forecast:
+class SwapGains:
     """The moves from a fit, by device. After the last device comes the move that drops none.
 
     Attributes:
         losses: The rise of the cost when a device is dropped.
     """
 
-    def __init__(self, pool: Pool, fit: Fit) -> None:
-        self._count, self._floor = len(fit.members), pool.floor
-        self._points = pool.points[list(fit.members)]
-        chosen, x = pool.variables(fit.members), fit.strengths.ravel()
-        gram = pool.gram[chosen[:, None], chosen]
-        self._room = pool.lower[chosen] - x, pool.upper[chosen] - x
+    def __init__(self, working: WorkingSet, fit: Fit) -> None:
+        self._count, self._floor = len(fit.members), working.floor
+        self._points = working.points[list(fit.members)]
+        chosen, x = working.variables(fit.members), fit.strengths.ravel()
+        gram = working.gram[chosen[:, None], chosen]
+        self._room = working.lower[chosen] - x, working.upper[chosen] - x
         free = (self._room[0] < 0) & (self._room[1] > 0) & (np.diagonal(gram) > self._floor)
         self._inverse = inverse = inverse_on(gram, free)
 
@@ -68,7 +68,9 @@ class Forecast:
         undone = np.einsum("iab,ib->ia", self._pivots, relief[np.arange(k)[:, None], own])
         steps[:k] += relief - np.einsum("ia,iav->iv", undone, inverse[own])
         self._steps = steps
-        self.losses: Array = np.sum(steps * (gram @ x + pool.slope[chosen] + 0.5 * steps @ gram), 1)
+        self.losses: Array = np.sum(
+            steps * (gram @ x + working.slope[chosen] + 0.5 * steps @ gram), 1
+        )
 
     def gains(self, candidates: Candidates, spacing: float) -> Array:
         """The fall of the cost by device and candidate, or −∞ where the spacing forbids a move."""

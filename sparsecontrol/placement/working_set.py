@@ -19,7 +19,7 @@ class Fit:
     """Devices with the best strengths for their places.
 
     Attributes:
-        members: Their numbers in the pool.
+        members: Their numbers in the working set.
         strengths: A row for each.
         change: What they add to the cost J(0), which is negative where they help.
     """
@@ -29,7 +29,7 @@ class Fit:
     change: float
 
 
-class Pool:
+class WorkingSet:
     """The cost as a function of the strengths at some sites. It takes no PDE solve.
 
     A site has ``components`` consecutive variables.

@@ -18,7 +18,7 @@ from sparsecontrol.linalg.collective import shared_errors
 from sparsecontrol.mesh.data import MeshData
 from sparsecontrol.mesh.gather import Sampler, common_mesh, display_degree, plain_parts
 from sparsecontrol.mesh.refine import halved
-from sparsecontrol.plotting.scene import Devices, Scene, make_scene
+from sparsecontrol.plotting.scene import DeviceMarkers, Scene, make_scene
 
 _FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MARKED = "\0marked"  # no title can clash with it
@@ -86,14 +86,16 @@ def _wait_idly(comm: MPI.Comm) -> None:
         time.sleep(0.01)
 
 
-def _devices(devices: tuple[ArrayLike, ArrayLike] | None, radius: float | None) -> Devices:
+def _devices(devices: tuple[ArrayLike, ArrayLike] | None, radius: float | None) -> DeviceMarkers:
     try:
         points, strengths = (np.asarray(part, dtype=float) for part in devices or np.zeros((2, 0)))
         if not len(points):
-            return Devices(np.zeros((0, 3)), np.zeros((0, 1)), radius)
+            return DeviceMarkers(np.zeros((0, 3)), np.zeros((0, 1)), radius)
         points, strengths = points.reshape(len(points), -1), strengths.reshape(len(strengths), -1)
         if len(strengths) == len(points) and points.shape[1] <= 3:
-            return Devices(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), strengths, radius)
+            return DeviceMarkers(
+                np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), strengths, radius
+            )
     except (TypeError, ValueError):
         pass
     raise SparseControlError("devices must be (points, strengths), with a row for each device.")

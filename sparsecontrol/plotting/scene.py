@@ -15,7 +15,7 @@ from sparsecontrol.mesh.validate import corner_keys
 _ARROWS_ACROSS = 18
 
 
-class Devices(NamedTuple):
+class DeviceMarkers(NamedTuple):
     """A row of three coordinates and a row of strengths for each device."""
 
     points: NDArray
@@ -76,7 +76,7 @@ class Scene:
     window: tuple[float, float, float, float]
     panels: list[Panel]
     hatched: NDArray
-    devices: Devices
+    devices: DeviceMarkers
 
     @property
     def flat(self) -> bool:
@@ -95,7 +95,9 @@ class Scene:
         return (top - bottom) / (right - left)
 
 
-def make_scene(data: MeshData, titles: list[str], hatched: NDArray, devices: Devices) -> Scene:
+def make_scene(
+    data: MeshData, titles: list[str], hatched: NDArray, devices: DeviceMarkers
+) -> Scene:
     """The scene for fields of ``data``; a group named like a field confines that field."""
     points = _three(data.points)
     axes = np.eye(3)

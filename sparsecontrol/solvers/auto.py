@@ -58,7 +58,7 @@ def suits_newton(problem: Composite) -> bool:
 def _is_unpredictable(problem: Composite) -> bool:
     """Whether f is a general loss, of which the Hessian at the start says little."""
     smooth = problem.smooth
-    return not smooth.quadratic and smooth.hessian(problem.first.x).coupling is None
+    return not smooth.quadratic and smooth.hessian(problem.first.x).kkt is None
 
 
 def _first_choice(problem: Composite) -> Method:

@@ -1,4 +1,4 @@
-"""The functions through which a caller watches a long study and ends it."""
+"""The functions through which a caller watches a long run and ends it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, shared_errors
+from sparsecontrol.linalg.collective import global_any, shared_errors
 
 
 class Hooks:
@@ -33,4 +33,4 @@ class Hooks:
             return False
         with shared_errors(self._comm):
             answer = hook(*arguments)
-        return anywhere(self._comm, answer is True or answer is np.True_)
+        return global_any(self._comm, answer is True or answer is np.True_)

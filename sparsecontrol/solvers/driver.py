@@ -1,25 +1,37 @@
 """The loop that every method runs in: stopping, history and callbacks."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing, nullcontext
-from numbers import Integral, Real
-from typing import Any
+from typing import TypedDict
 
 from petsc4py import PETSc
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.checks import non_negative, whole_number
+from sparsecontrol.composite.problem import Composite, Iterate, Problem, check_problem
 from sparsecontrol.composite.result import Iteration, Result
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.linalg.collective import anywhere, shared_errors, total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.solvers.catalogue import check_pairing, lookup
 from sparsecontrol.solvers.method import Method, Settings
+from sparsecontrol.typing import PetscOptions
 
 type Callback = Callable[[Iteration], bool | None]
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve` that other functions pass on."""
+
+    method: str | Method
+    rtol: float
+    max_iterations: int | None
+    linear_solver: str
+    petsc_options: PetscOptions
 
 
 def solve(
@@ -29,7 +41,7 @@ def solve(
     rtol: float = 1e-8,
     max_iterations: int | None = None,
     linear_solver: str = "auto",
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: PetscOptions = None,
     callback: Callback | None = None,
 ) -> Result:
     """Minimise, starting from the problem's unknown and leaving the solution there.
@@ -50,14 +62,16 @@ def solve(
         SparseControlError: On every rank, for bad input or a failed linear solve.
     """
     began = time.perf_counter()
-    _check_arguments(problem, rtol, max_iterations, callback)
+    check_problem(problem, "solve")
+    non_negative(rtol, "rtol")
     chosen = lookup(method)
     limit = chosen.default_iterations if max_iterations is None else max_iterations
+    whole_number(limit, "max_iterations", 0)
     options = LinearOptions.read(linear_solver, petsc_options)
-    discrete = problem._discretize(options)
+    discrete = problem.discretize(options)
     check_pairing(chosen, discrete)
     comm, earlier_solves = discrete.space.comm, discrete.smooth.pde_solves
-    history: list[Iteration] = []
+    hooks, history = Hooks(comm, callback, None), list[Iteration]()
 
     def record(iterate: Iterate) -> bool:
         """Extend the history, and tell whether the callback asks to stop."""
@@ -77,10 +91,8 @@ def solve(
         PETSc.garbage_cleanup(comm)
         if callback is None:
             return False
-        problem._show(iterate.x)
-        with shared_errors(comm):
-            stop = callback(history[-1])
-        return anywhere(comm, stop is True or stop is np.True_)
+        problem.set_iterate(iterate.x)
+        return hooks.report(history[-1])
 
     # Ranks already fill the cores, so BLAS threads would only compete with them.
     with (
@@ -100,10 +112,10 @@ def solve(
         except StopIteration as stall:
             ending = f"{stall.value}. Raise rtol, or try another method"
         except SparseControlError:
-            problem._show(discrete.start if last is None else last.x)
+            problem.set_iterate(discrete.start if last is None else last.x)
             raise
         assert last is not None
-        fields = {"support_fraction": _support(discrete, last)} | problem._finish(discrete, last)
+        fields = problem.finalize(discrete, last)
 
     final = history[-1]
     converged = final.residual <= rtol
@@ -116,6 +128,7 @@ def solve(
         iterations=final.iteration,
         pde_solves=discrete.smooth.pde_solves - earlier_solves,
         residual=final.residual,
+        support_fraction=_support(discrete, last),
         history=history,
         **fields,
     )
@@ -128,15 +141,4 @@ def _support(problem: Composite, last: Iterate) -> float:
         if term.operator is None and not term.penalty.convex:
             active &= ~np.repeat(zeros, term.group)
     comm, weights = problem.space.comm, problem.space.weights
-    return total(comm, weights[active]) / total(comm, weights)
-
-
-def _check_arguments(problem: object, rtol: object, limit: object, callback: object) -> None:
-    if not isinstance(problem, Problem):
-        raise SparseControlError(f"solve takes a problem such as ControlProblem, not {problem!r}.")
-    if not (isinstance(rtol, Real) and 0 <= float(rtol) < np.inf):
-        raise SparseControlError(f"rtol must be a number that is not negative, not {rtol!r}.")
-    if limit is not None and not (isinstance(limit, Integral) and int(limit) >= 0):
-        raise SparseControlError(f"max_iterations must be a whole number from 0, not {limit!r}.")
-    if callback is not None and not callable(callback):
-        raise SparseControlError(f"callback must be a function, not {callback!r}.")
+    return global_sum(comm, weights[active]) / global_sum(comm, weights)

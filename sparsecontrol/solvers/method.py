@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass
-from numbers import Real
 from typing import ClassVar
 
+from sparsecontrol.checks import whole_number
 from sparsecontrol.composite.problem import Composite, Iterate
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.options import LinearOptions
@@ -62,7 +62,23 @@ def needs_hessian(problem: Composite) -> str | None:
     return None if problem.smooth.has_hessian else "needs the action of the Hessian"
 
 
-def check_positive(value: object, name: str) -> None:
-    """Refuse a parameter that is neither None nor a positive number."""
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
-        raise SparseControlError(f"{name} must be a positive number, not {value!r}.")
+@dataclass(frozen=True, kw_only=True)
+class SecondOrder(Method):
+    """A method that uses the Hessian of f, or a BFGS matrix in its place.
+
+    Args:
+        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
+        memory: How many steps the BFGS matrix remembers.
+    """
+
+    hessian: str = "auto"
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        if self.hessian not in ("auto", "exact", "bfgs"):
+            choices = "auto, exact, bfgs"
+            raise SparseControlError(f"hessian must be one of {choices}, not {self.hessian!r}.")
+        whole_number(self.memory, "memory")
+
+    def _obstacle(self, problem: Composite) -> str | None:
+        return needs_hessian(problem) if self.hessian == "exact" else None

@@ -12,17 +12,11 @@ from sparsecontrol.linalg.space import Vec
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
     Iterates,
-    Method,
+    SecondOrder,
     Settings,
-    needs_hessian,
     needs_separable,
 )
-from sparsecontrol.solvers.newton.hessians import (
-    Curvatures,
-    check_hessian_choice,
-    leading_curvature,
-    local_curvature,
-)
+from sparsecontrol.solvers.newton.hessians import HessianSource, leading_curvature, local_curvature
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
 _MOST_REJECTIONS = 40
@@ -31,7 +25,7 @@ _WINDOW = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class SemismoothNewton(Method):
+class SemismoothNewton(SecondOrder):
     """Newton steps on the entries that are off their kinks, each followed by a proximal step.
 
     The proximal step has length 1/α, where α is the weight of the control's L² cost. It picks the
@@ -39,28 +33,20 @@ class SemismoothNewton(Method):
     back, and a multiple of the mass is added to the Hessian until steps succeed again.
 
     Args:
-        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
-        memory: How many steps the BFGS matrix remembers.
+        hessian, memory: See `SecondOrder`.
     """
 
     name: ClassVar[str] = "semismooth-newton"
     default_iterations: ClassVar[int] = 500
 
-    hessian: str = "auto"
-    memory: int = 20
-
-    def __post_init__(self) -> None:
-        check_hessian_choice(self.hessian, self.memory)
-
     def _obstacle(self, problem: Composite) -> str | None:
-        exact = needs_hessian(problem) if self.hessian == "exact" else None
-        return needs_separable(problem) or exact
+        return needs_separable(problem) or super()._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
         space, point = problem.space, problem.first
         yield (iterate := problem.measure(point))
         typical = leading_curvature(problem)
-        curvatures = Curvatures(problem, self.hessian, self.memory, typical)
+        curvatures = HessianSource(problem, self, typical)
         system = NewtonSystem(space, settings.linear)
         local = local_curvature(space, curvatures.at(point))
         damping = 0.0 if local > 1e-5 * typical else 1e-2 * typical

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsecontrol.composite.problem import Composite, Point, Problem
-from sparsecontrol.errors import SparseControlError
+from sparsecontrol.composite.problem import Composite, Point, Problem, check_problem
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Vec
 
@@ -44,9 +43,8 @@ def taylor_test(problem: Problem, *, size: float | None = None, seed: int = 0) -
         size: The typical size of the unknown. Default: that of its values, or 1 if they are zero.
         seed: Picks the random direction.
     """
-    if not isinstance(problem, Problem):
-        raise SparseControlError(f"taylor_test takes a problem, not {problem!r}.")
-    discrete = problem._discretize(LinearOptions())
+    check_problem(problem, "taylor_test")
+    discrete = problem.discretize(LinearOptions())
     space = discrete.space
     size = size or space.norm(discrete.start.array_r) / space.norm(1.0) or 1.0
     # A direction of one sign has a smooth part, which a PDE does not damp away.
@@ -55,15 +53,15 @@ def taylor_test(problem: Problem, *, size: float | None = None, seed: int = 0) -
     try:
         return _expand(discrete, discrete.evaluate(discrete.start), direction)
     finally:
-        problem._show(discrete.start)
+        problem.set_iterate(discrete.start)
 
 
 def _expand(problem: Composite, point: Point, direction: Vec) -> TaylorTest:
     smooth, slope = problem.smooth, point.gradient.dot(direction)
-    bending = smooth.hessian(point.x).apply(direction).dot(direction) if smooth.has_hessian else 0
+    curvature = smooth.hessian(point.x).apply(direction).dot(direction) if smooth.has_hessian else 0
     values = np.array([smooth.value(point.x + float(step) * direction) for step in _STEPS])
     first = values - point.value - _STEPS * slope
-    second = first - _STEPS**2 * bending / 2
+    second = first - _STEPS**2 * curvature / 2
     noise = 1e-13 * (np.abs(values) + abs(point.value)) + 1e-10 * _STEPS * abs(slope)
     gradient_order = _order(np.abs(first), noise)
     hessian_order = _order(np.abs(second), noise) if smooth.has_hessian else None

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, shared_errors
+from sparsecontrol.linalg.collective import global_any, shared_errors
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.pde.forms.compilation import compile_form
 from sparsecontrol.study.syntax.coefficients import DEFAULT, Coefficient, Components
@@ -18,7 +18,7 @@ from sparsecontrol.study.syntax.section import Names, blame
 type Indices = NDArray[np.int32]
 
 
-class Setting:
+class MeshContext:
     """The mesh and the clock that a study's coefficients refer to. Its methods are collective.
 
     Attributes:
@@ -162,7 +162,7 @@ class Setting:
             cells = self.domain.cells([name])
             for earlier, other in enumerate(named[:index]):
                 differ = coefficient.parts[other] != coefficient.parts[name]
-                if differ and anywhere(self.comm, owner[cells] == earlier):
+                if differ and global_any(self.comm, owner[cells] == earlier):
                     raise SparseControlError(
                         f"the regions {other!r} and {name!r} overlap, and their values differ. "
                         "Name regions that share no cell."
@@ -172,12 +172,12 @@ class Setting:
             yield cells, self._sized(coefficient, coefficient.parts[name])
         if DEFAULT in coefficient.parts:
             yield entities[owner < 0], self._sized(coefficient, coefficient.parts[DEFAULT])
-        elif whole and anywhere(self.comm, owner < 0):
+        elif whole and global_any(self.comm, owner < 0):
             raise self._left_out(
                 [
                     name
                     for name in self.domain.regions
-                    if anywhere(self.comm, owner[self.domain.cells([name])] < 0)
+                    if global_any(self.comm, owner[self.domain.cells([name])] < 0)
                 ]
             )
 

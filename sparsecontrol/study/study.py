@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from sparsecontrol.checks import MAX_ACTUATORS
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.text import locate, read_text
 from sparsecontrol.linalg.collective import on_root
@@ -22,7 +23,6 @@ from sparsecontrol.study.tables.penalties import PenaltyTable, read_penalties
 from sparsecontrol.study.tables.targets import Target, read_target
 
 FORMAT_VERSION = 1
-MAX_ACTUATORS = 1000
 _LARGEST = 10**9
 _TABLES = ("mesh", "pde", "boundary", "target", "control", "penalty", "solver", "path", "placement")
 

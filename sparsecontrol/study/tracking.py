@@ -13,7 +13,7 @@ from sparsecontrol.linalg.collective import on_root, require
 from sparsecontrol.pde.forms.compilation import compile_expression
 from sparsecontrol.pde.forms.dofs import Dofs
 from sparsecontrol.pde.steady.misfits import L1Misfit, Measurements, PointMisfit
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.section import blame
 from sparsecontrol.study.tables.targets import Target, read_measurements
 
@@ -28,23 +28,23 @@ class FieldTracking:
         misfit: The rest of it, or None.
     """
 
-    def __init__(self, target: Target, setting: Setting, state: Any) -> None:
-        self._setting, self._state, self._at_end = setting, state, target.at_end
-        self.measure = target.region.measure(setting)
+    def __init__(self, target: Target, context: MeshContext, state: Any) -> None:
+        self._context, self._state, self._at_end = context, state, target.at_end
+        self.measure = target.region.measure(context)
         if target.value:
             space = state.function_space
-            self.function = setting.nodal(target.value, space, target.region.nodes(setting, space))
+            self.function = context.nodal(target.value, space, target.region.nodes(context, space))
         else:
             with blame("[target] field"):
-                self.function = _stored_field(target, setting, state)
+                self.function = _stored_field(target, context, state)
         error = state - self.function
         part = next(iter(target.value.parts.values())) if target.value else (True,)
         self._free = [index for index, given in enumerate(part) if not given]
         if self._free:
             error = ufl.as_vector([error[index] for index, given in enumerate(part) if given])
         self._square = ufl.inner(error, error) * self.measure
-        self._size = setting.constant(1.0) * self.measure
-        self.cost = setting.constant(target.l2 / 2) * self._square if target.l2 else None
+        self._size = context.constant(1.0) * self.measure
+        self.cost = context.constant(target.l2 / 2) * self._square if target.l2 else None
         self.misfit = None
         if target.l1:
             if self._free or self.function.function_space != state.function_space:
@@ -55,16 +55,16 @@ class FieldTracking:
 
     def errors(self, states: list[Any] | None = None) -> dict[str, float]:
         """The L² norm of state − target, over time too if ``states`` are tracked at all times."""
-        setting, times = self._setting, self._setting.times
-        size = setting.integral(self._size)
+        context, times = self._context, self._context.times
+        size = context.integral(self._size)
         if not states or self._at_end:
-            setting.set_time(times[-1] if states else 0.0)
-            return _errors(setting.integral(self._square), size)
+            context.set_time(times[-1] if states else 0.0)
+            return _errors(context.integral(self._square), size)
         square = 0.0
         for time, length, state in zip(times[1:], np.diff(times), states[1:], strict=True):
             self._state.x.array[:] = state.x.array
-            setting.set_time(time)
-            square += length * setting.integral(self._square)
+            context.set_time(time)
+            square += length * context.integral(self._square)
         return _errors(square, size * times[-1])
 
     def difference(self) -> Any:
@@ -82,8 +82,8 @@ def _errors(square: float, size: float) -> dict[str, float]:
     return {"tracking_error": norm, "rms_error": norm / math.sqrt(size)}
 
 
-def _stored_field(target: Target, setting: Setting, state: Any) -> Any:
-    fields, name = setting.domain.fields, str(target.field)
+def _stored_field(target: Target, context: MeshContext, state: Any) -> Any:
+    fields, name = context.domain.fields, str(target.field)
     fits = [name] if name in fields else [key for key in fields if fold(key) == fold(name)]
     if len(fits) != 1:
         stored = ", ".join(map(repr, fields)) or "none"
@@ -100,19 +100,19 @@ def _stored_field(target: Target, setting: Setting, state: Any) -> Any:
     if cellwise and target.region.on_boundary:
         raise SparseControlError(f"{name!r} is stored by cell. A boundary needs values at nodes.")
     require(
-        setting.comm,
-        np.isfinite(values[target.region.nodes(setting, space), :size]),
+        context.comm,
+        np.isfinite(values[target.region.nodes(context, space), :size]),
         f"{name!r} has no finite value in part of the tracked region. Narrow it with region.",
     )
     values[~np.isfinite(values)] = 0.0
     family = ("DG", 0, state.ufl_shape)
     function = fem.Function(
-        fem.functionspace(setting.mesh, family) if cellwise else state.function_space
+        fem.functionspace(context.mesh, family) if cellwise else state.function_space
     )
     if field.ufl_shape != state.ufl_shape:
         points = function.function_space.element.interpolation_points
         in_plane = ufl.as_vector([field[i] for i in range(size)])
-        field = compile_expression(in_plane, points, setting.comm, "the target")
+        field = compile_expression(in_plane, points, context.comm, "the target")
     function.interpolate(field)
     function.x.scatter_forward()
     return function
@@ -123,14 +123,14 @@ class PointTracking:
 
     function = measure = cost = None
 
-    def __init__(self, target: Target, setting: Setting, state: Any) -> None:
+    def __init__(self, target: Target, context: MeshContext, state: Any) -> None:
         space, file = state.function_space, target.file
         assert file
         size = space.dofmap.index_map_bs
         owned = np.arange(len(state.x.array)) < size * space.dofmap.index_map.size_local
         with blame("[target] file"):
             points, values = on_root(
-                setting.comm, lambda: read_measurements(file, target.columns, setting.gdim, size)
+                context.comm, lambda: read_measurements(file, target.columns, context.gdim, size)
             )
             with blame(file):
                 try:
@@ -145,4 +145,4 @@ class PointTracking:
 
     def errors(self, states: list[Any] | None = None) -> dict[str, float]:
         """The root of the sum of the squared errors, and that of their mean."""
-        return _errors(2 * self._plain.value(), len(self.misfit.points))
+        return _errors(2 * self._plain.value(), len(np.asarray(self.misfit.points)))

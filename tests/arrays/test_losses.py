@@ -31,7 +31,7 @@ def optimum(name):
 def test_a_loss_is_its_formula_and_has_its_derivatives(name, kind):
     loss, formula = LOSSES[name]
     x, direction = 0.3 * np.random.default_rng(1).normal(size=(2, size(name)))
-    discrete = sc.ArrayProblem(loss(KINDS[kind](A), B))._discretize(LinearOptions())
+    discrete = sc.ArrayProblem(loss(KINDS[kind](A), B)).discretize(LinearOptions())
     f, vector = discrete.smooth, discrete.space.vector
     ahead, behind = x + 1e-6 * direction, x - 1e-6 * direction
     assert f.value(vector(x)) == pytest.approx(formula(A, B, x), rel=1e-13)
@@ -123,7 +123,7 @@ def test_a_loss_may_be_undefined_in_places(method):
 def test_the_hessian_is_assembled_only_where_its_factors_stay_sparse():
     def complete(matrix, solver="auto"):
         loss = sc.LeastSquares(matrix, np.ones(matrix.shape[0]))
-        discrete = sc.ArrayProblem(loss)._discretize(LinearOptions(solver))
+        discrete = sc.ArrayProblem(loss).discretize(LinearOptions(solver))
         return discrete.smooth.hessian(discrete.start).complete
 
     assert complete(sc.grid_differences((100, 100)))

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist, pdist
 from ufl import div, dx, grad, inner, sym
 
 import sparsecontrol as sc
-from sparsecontrol.placement import screening as scout
+from sparsecontrol.placement import screening
 from sparsecontrol.placement.box_qp import minimise
 
 SELF = MPI.COMM_SELF
@@ -262,7 +262,7 @@ def test_a_source_and_a_warm_boundary_only_shift_the_target(dense):
 
 
 def test_a_small_factor_changes_the_work_and_not_the_answer(dense, monkeypatch):
-    monkeypatch.setattr(scout, "_MOST_NUMBERS", 1)
+    monkeypatch.setattr(screening, "_MOST_NUMBERS", 1)
     problem = tracking(dense.spread(dense.state(*FOUR), square(24, SELF)))
     assert_recovered(sc.place_actuators(problem, 4), *FOUR)
 

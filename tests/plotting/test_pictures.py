@@ -13,7 +13,7 @@ from sparsecontrol.mesh.gather import Sampler
 from sparsecontrol.mesh.read import unit_cube, unit_square
 from sparsecontrol.plotting.pictures import plot
 from sparsecontrol.plotting.rendering import render
-from sparsecontrol.plotting.scene import Devices, make_scene
+from sparsecontrol.plotting.scene import DeviceMarkers, make_scene
 
 
 def spots(x):
@@ -50,7 +50,7 @@ def test_pyvista_renders_every_kind_of_panel(make):
     data = Sampler(mesh, 1).sample(fields)
     none = np.zeros((0, 3))
     images, failure = render(
-        make_scene(data, list(fields), np.zeros(0, int), Devices(none, none, None))
+        make_scene(data, list(fields), np.zeros(0, int), DeviceMarkers(none, none, None))
     )
     if failure and "Error:" not in failure:
         pytest.skip(f"no OpenGL here: {failure}")

@@ -4,7 +4,6 @@ import json
 import math
 import platform
 import warnings
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ import dolfinx
 import numpy as np
 import scipy
 
+from sparsecontrol import __version__
 from sparsecontrol.cli.report.charts import draw_chart
 from sparsecontrol.cli.report.page import Report
 from sparsecontrol.cli.report.panels import picture_panels
@@ -33,12 +33,8 @@ REPORT = "report.html"
 
 def versions() -> dict[str, str]:
     """The versions of the software that does the arithmetic."""
-    try:
-        own = metadata.version("sparsecontrol")
-    except metadata.PackageNotFoundError:
-        own = "not installed"
     return {
-        "sparsecontrol": own,
+        "sparsecontrol": __version__,
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
@@ -50,11 +46,11 @@ def versions() -> dict[str, str]:
 
 def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> dict[str, Path]:
     """Replace the results in ``folder``, and return the files to look at first. Collective."""
-    setting, study = model.setting, model.study
-    comm = setting.comm
+    context, study = model.context, model.study
+    comm = context.comm
     facts = {
         "command": command,
-        "cells": setting.mesh.topology.index_map(setting.tdim).size_global,
+        "cells": context.mesh.topology.index_map(context.tdim).size_global,
         "ranks": comm.size,
     }
     summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
@@ -63,7 +59,7 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
     keep = not summary["converged"] and on_root(comm, lambda: _holds_converged_run(folder))
     with publishing(folder, comm, keep_earlier=keep) as staging:
         on_root(comm, lambda: _write_numbers(staging, summary, outcome))
-        save_fields(staging, outcome.fields, setting.times.tolist() or None)
+        save_fields(staging, outcome.fields, context.times.tolist() or None)
         # Nothing is drawn until the numbers are safe. Empty files claim the names for this run.
         for name in later:
             on_root(comm, (staging / name).touch)

@@ -21,8 +21,8 @@ def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict
             title, control = "control, mean size over time", _mean_size(control)
         panels[title] = control
         if study.control.region.names:
-            measures[title] = study.control.region.measure(model.setting)
-    when = " at the end" if len(model.setting.times) else ""
+            measures[title] = study.control.region.measure(model.context)
+    when = " at the end" if len(model.context.times) else ""
     panels["state" + when] = model.state
     if isinstance(tracking, FieldTracking):
         title, shown, value = "target" + when, tracking.function, study.target.value

@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms import expand_derivatives
 
 from sparsecontrol.errors import SolveError
-from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.matrices import from_rows, with_entries
 from sparsecontrol.linalg.space import Array, Mat, Vec
 from sparsecontrol.pde.forms.compilation import compile_form
@@ -74,7 +74,7 @@ class Assembled[T]:
         """The value for the present data. It belongs to this object, so do not change it."""
         data = [c.x.array for c in self.form.coefficients()]
         stamp = fingerprint(data + [c.value for c in self.form.constants()])
-        if anywhere(self._comm, stamp != self._stamp):
+        if global_any(self._comm, stamp != self._stamp):
             self._stamp = None
             self._value = self._assemble()
             self._stamp = stamp
@@ -89,7 +89,7 @@ class Assembled[T]:
         raise NotImplementedError
 
     def _check(self, values: Any) -> None:
-        if anywhere(self._comm, ~np.isfinite(values)):
+        if global_any(self._comm, ~np.isfinite(values)):
             raise SolveError(f"There is a NaN or an infinity in {self._subject}. Check its data.")
 
 
@@ -97,7 +97,7 @@ class Scalar(Assembled[float]):
     """A functional."""
 
     def _assemble(self) -> float:
-        value = 0.0 if self.empty else total(self._comm, fem.assemble_scalar(self._compiled))
+        value = 0.0 if self.empty else global_sum(self._comm, fem.assemble_scalar(self._compiled))
         self._check(value)
         return value
 
@@ -115,7 +115,7 @@ class Vector(Assembled[Vec]):
         return vector
 
 
-class Matrix(Assembled[Mat]):
+class AssembledMatrix(Assembled[Mat]):
     """A bilinear form on the ``rows`` and ``columns``.
 
     Args:
@@ -183,7 +183,11 @@ class Matrix(Assembled[Mat]):
         ]
         part = whole.createSubMatrix(*kept)
         indptr, indices, data = part.getValuesCSR()
-        for made in (part, *kept, whole):  # They are on the mesh's communicator: see `lasting`.
+        for made in (
+            part,
+            *kept,
+            whole,
+        ):  # They are on the mesh's communicator: see `persistent_comm`.
             made.destroy()
         return scipy.sparse.csr_array(
             (data, indices, indptr), (len(indptr) - 1, self._columns.size)

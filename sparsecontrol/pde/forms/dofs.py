@@ -10,9 +10,9 @@ import scipy.sparse
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.matrices import from_rows, with_entries
-from sparsecontrol.linalg.space import Array, Mask, Mat, Vec, filled, lasting
+from sparsecontrol.linalg.space import Array, Mask, Mat, Vec, filled, persistent_comm
 
 
 def owned_count(space: fem.FunctionSpace) -> int:
@@ -47,12 +47,12 @@ class Dofs:
     def __init__(self, space: fem.FunctionSpace, keep: Mask) -> None:
         self.space = space
         self.pattern: Any = None
-        self.comm = lasting(space.mesh.comm)
+        self.comm = persistent_comm(space.mesh.comm)
         self.indices = np.flatnonzero(keep)
         self._layout = PETSc.Vec().createMPI((len(self.indices), None), comm=self.comm)
         self.size: int = self._layout.getSize()
         blocks = keep.reshape(-1, space.dofmap.index_map_bs)
-        split = anywhere(self.comm, blocks.any(axis=1) != blocks.all(axis=1))
+        split = global_any(self.comm, blocks.any(axis=1) != blocks.all(axis=1))
         self.block: int = 1 if split else blocks.shape[1]
 
     def vector(self, values: Array | float = 0.0) -> Vec:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.forms.assembly import assemble_array, assemble_rows
 from sparsecontrol.pde.forms.compilation import compile_expression, compile_form
@@ -110,7 +110,7 @@ def jumps(space: fem.FunctionSpace, region: Region, isotropic: bool) -> Samples:
     mesh, topology = space.mesh, space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     cell_map = topology.index_map(topology.dim)
-    if anywhere(mesh.comm, len(topology.interprocess_facets()) and not cell_map.num_ghosts):
+    if global_any(mesh.comm, len(topology.interprocess_facets()) and not cell_map.num_ghosts):
         raise SparseControlError("Jumps need a mesh made with GhostMode.shared_facet.")
     volumes = _cell_volumes(region)
     scalar = volumes.function_space

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import largest
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.forms.assembly import Vector, assemble_rows
 from sparsecontrol.pde.forms.compilation import compile_form, with_tags
@@ -67,7 +67,7 @@ class LumpedWeights:
             rows, _ = assemble_rows(compile_form(self._region.integral(mass), "the weights"))
             weights = rows.diagonal()
         if self._region.on_boundary:  # Basis functions off the boundary vanish only to rounding.
-            weights[weights < 1e-13 * largest(self._region.mesh.comm, weights)] = 0
+            weights[weights < 1e-13 * global_max(self._region.mesh.comm, weights)] = 0
         return weights
 
 

@@ -7,13 +7,16 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, geometry
+from numpy.typing import ArrayLike
 
+from sparsecontrol.checks import listed
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import largest, require, total
+from sparsecontrol.linalg.collective import global_max, global_sum, require
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, Vec
 from sparsecontrol.pde.forms.dofs import Dofs
 from sparsecontrol.penalties.penalty import check_weight
+from sparsecontrol.typing import Field
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +29,9 @@ class L1Misfit:
         region: The ``dx`` or ``ds`` measure over which the state is tracked. Default: everywhere.
     """
 
-    target: Any
-    weight: Any = 1.0
-    region: Any = None
+    target: Field
+    weight: Field = 1.0
+    region: ufl.Measure | None = None
 
     def __post_init__(self) -> None:
         check_weight(self.weight, "L1Misfit")
@@ -44,12 +47,15 @@ class PointMisfit:
         weight: A number, or one for each point.
     """
 
-    points: Any
-    values: Any
-    weight: Any = 1.0
+    points: ArrayLike
+    values: ArrayLike
+    weight: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
         check_weight(self.weight, "PointMisfit")
+
+
+type Misfit = L1Misfit | PointMisfit
 
 
 class Measurements:
@@ -68,7 +74,7 @@ class Measurements:
 
     def value(self) -> float:
         """The misfit of the state as it stands."""
-        return 0.5 * total(self._comm, self._errors() ** 2)
+        return 0.5 * global_sum(self._comm, self._errors() ** 2)
 
     def gradient(self) -> Vec:
         """Its derivative by the free values of the state."""
@@ -129,7 +135,7 @@ def _locate(mesh: Any, points: Array) -> tuple[Any, Any]:
         cells = geometry.compute_closest_entity(tree, midpoints, mesh, points)
         distances = np.sqrt(geometry.squared_distance(mesh, dim, cells, points))
     everyone = np.array(comm.allgather(distances))
-    size = largest(comm, np.ptp(mesh.geometry.x, axis=0) if count else 0)
+    size = global_max(comm, np.ptp(mesh.geometry.x, axis=0) if count else 0)
     if len(outside := np.flatnonzero(everyone.min(axis=0) > 1e-6 * size)):
         point = ", ".join(f"{c:g}" for c in points[outside[0], : mesh.geometry.dim])
         raise SparseControlError(f"The measurement point ({point}) lies outside the mesh.")
@@ -137,11 +143,9 @@ def _locate(mesh: Any, points: Array) -> tuple[Any, Any]:
     return mine, cells[mine]
 
 
-def as_misfits(misfit: Any) -> list[L1Misfit | PointMisfit]:
+def as_misfits(misfit: Any) -> list[Misfit]:
     """The terms of a ``misfit`` argument, which may be None, one misfit or several."""
-    misfits = (
-        [] if misfit is None else list(misfit) if isinstance(misfit, list | tuple) else [misfit]
-    )
+    misfits = listed(misfit)
     for each in misfits:
         if not isinstance(each, L1Misfit | PointMisfit):
             hint = " A UFL form belongs in cost." if isinstance(each, ufl.Form) else ""

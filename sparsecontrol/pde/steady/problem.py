@@ -1,14 +1,17 @@
 """Optimal control of a stationary PDE."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.composite.problem import Composite, Iterate, as_error
+from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.linalg.space import Vec
+from sparsecontrol.pde.forms.assembly import Scalar
 from sparsecontrol.pde.forms.compilation import tags_of, with_tags
 from sparsecontrol.pde.forms.validation import (
     check_functions,
@@ -16,18 +19,19 @@ from sparsecontrol.pde.forms.validation import (
     conditions,
     functional,
 )
-from sparsecontrol.pde.forms.weights import Region
+from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.state_equation import StateEquation
-from sparsecontrol.pde.steady.misfits import L1Misfit, Measurements, PointMisfit, as_misfits
+from sparsecontrol.pde.steady.misfits import L1Misfit, Measurements, Misfit, PointMisfit, as_misfits
 from sparsecontrol.pde.steady.quadratic_cost import QuadraticCost
 from sparsecontrol.pde.steady.reduced_cost import Derivatives, ReducedCost
 from sparsecontrol.pde.steady.state_term import StateTerm
-from sparsecontrol.pde.unknown import Unknown
-from sparsecontrol.penalties.penalty import as_list
+from sparsecontrol.pde.unknown import control_unknown
+from sparsecontrol.penalties.penalty import Penalties
 from sparsecontrol.penalties.term import Term
+from sparsecontrol.typing import Bounds, Conditions
 
 
-class ControlProblem(Problem):
+class ControlProblem(FiniteElementProblem):
     """Minimise ``cost`` plus ``penalty`` over the control, subject to ``residual`` = 0.
 
     The forms are compiled here. The values of their Constants and Functions may change between
@@ -55,58 +59,66 @@ class ControlProblem(Problem):
         cost: ufl.Form | None = None,
         state: fem.Function,
         control: fem.Function,
-        bcs: Any = (),
-        penalty: Any = None,
-        bounds: Any = None,
+        bcs: Conditions = (),
+        penalty: Penalties = None,
+        bounds: Bounds = None,
         region: ufl.Measure | None = None,
-        control_bcs: Any = (),
-        misfit: Any = None,
+        control_bcs: Conditions = (),
+        misfit: Misfit | Sequence[Misfit] | None = None,
         gauss_newton: bool = False,
     ) -> None:
         check_functions(state=state, control=control)
         check_residual(residual, state, control)
-        cost, self._misfits = functional(cost, "cost"), as_misfits(misfit)
-        if cost.empty() and not self._misfits:
+        cost, self.misfits = functional(cost, "cost"), as_misfits(misfit)
+        if cost.empty() and not self.misfits:
             raise SparseControlError("A control problem needs a cost or a misfit.")
-        as_list(penalty)
-        self.state, self.control, self.penalty, self.bounds = state, control, penalty, bounds
+        self.state, self.control = state, control
         self._tags = tags_of([residual]) | tags_of([cost])
         residual, cost = with_tags(residual, self._tags), with_tags(cost, self._tags)
-        self._unknown = Unknown(
-            control,
-            Region(region, control.function_space.mesh, self._tags),
-            conditions(control_bcs, control, "control_bcs"),
-            "control",
-        )
-        self._unknown.require_lumping()
+        super().__init__(control_unknown(control, region, self._tags, control_bcs), penalty, bounds)
         equation = StateEquation(residual, state, conditions(bcs, state, "bcs"), [control])
-        derivatives = Derivatives(cost, equation, self._unknown, gauss_newton)
+        derivatives = Derivatives(cost, equation, self.variable, gauss_newton)
         kind = QuadraticCost if derivatives.quadratic else ReducedCost
-        self._cost = kind(derivatives, equation, self._unknown)
+        self.reduced_cost = kind(derivatives, equation, self.variable)
         self._measurements = self._measure()
 
-    def _measure(self) -> Measurements | None:
-        points = [each for each in self._misfits if isinstance(each, PointMisfit)]
-        return Measurements(points, self.state, self._cost.equation.dofs) if points else None
+    @cached_property
+    def _cost_copy(self) -> Scalar:
+        """`reduced_cost` takes an assembly of its own form as a sign that data have changed."""
+        return Scalar(self.reduced_cost.derivatives.cost.form, "the cost", self.variable.dofs.comm)
 
-    def _discretize(self, options: LinearOptions) -> Composite:
-        if moved := self._unknown.mesh_moved():
+    def state_cost(self) -> float:
+        """J: the cost with the state as it stands and the control at zero."""
+        values = self.control.x.array
+        shown, values[:] = values.copy(), 0
+        self._cost_copy.forget()
+        value, values[:] = self._cost_copy.get(), shown
+        return value + (self._measurements.value() if self._measurements else 0)
+
+    def tracking_error(self, solved: Composite, result: Result) -> float:
+        if self._measurements or not self.reduced_cost.derivatives.by_state.empty:
+            return as_error(self.state_cost())
+        return float(sum(term.value(solved.start) for term in solved.terms if term.on_state))
+
+    def _measure(self) -> Measurements | None:
+        points = [each for each in self.misfits if isinstance(each, PointMisfit)]
+        return Measurements(points, self.state, self.reduced_cost.equation.dofs) if points else None
+
+    def discretize(self, options: LinearOptions) -> Composite:
+        if moved := self.variable.mesh_moved():
             self._measurements = self._measure()
-        self._cost.reset(options.for_state(), self._measurements, moved)
+        self.reduced_cost.reset(options.for_state(), self._measurements, moved)
         on_state: list[Term] = [
-            StateTerm(each, self._cost, self._unknown.space, self._tags)
-            for each in self._misfits
+            StateTerm(each, self.reduced_cost, self.variable.space, self._tags)
+            for each in self.misfits
             if isinstance(each, L1Misfit)
         ]
-        return self._unknown.composite(self._cost, self.penalty, self.bounds, on_state)
+        return self.variable.composite(self.reduced_cost, self.penalty, self.bounds, on_state)
 
-    def _show(self, x: Vec) -> None:
-        self._unknown.write(x)
-
-    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
-        self._cost.gradient(last.x)
-        solution, equation = self._cost.at(last.x), self._cost.equation
-        self._cost.show(solution)
+    def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        self.reduced_cost.gradient(last.x)
+        solution, equation = self.reduced_cost.at(last.x), self.reduced_cost.equation
+        self.reduced_cost.show(solution)
         multiplier = solution.adjoint
         for term, duals in zip(problem.terms, last.duals or [], strict=False):
             if isinstance(term, StateTerm):
@@ -114,4 +126,4 @@ class ControlProblem(Problem):
                 multiplier = multiplier + equation.solve_linearised(load, transpose=True)
         adjoint = fem.Function(self.state.function_space, name="adjoint")
         equation.dofs.write(multiplier, adjoint)
-        return {"adjoint": adjoint, "rigid": self._unknown.rigid(problem, last)}
+        return {"adjoint": adjoint, "rigid": self.variable.rigid(problem, last)}

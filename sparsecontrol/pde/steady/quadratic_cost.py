@@ -1,5 +1,7 @@
 """The reduced cost of a linear-quadratic problem."""
 
+from typing import Any, cast
+
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import product, transposed_product
@@ -18,7 +20,9 @@ class QuadraticCost(ReducedCost):
     _hessian: Hessian | None = None
     _at_zero: Solution | None = None
     _versions: tuple[object, ...] = ()
-    _source = 0
+    _source, _ready = 0, False
+    # At the zero control: the state, and J with its derivatives by the state and the control.
+    _rest = _constant = _by_state = _by_control = cast(Any, None)
 
     def _renew(self, moved: bool) -> None:
         self._ready = False
@@ -34,24 +38,25 @@ class QuadraticCost(ReducedCost):
         self._control.write(0.0)
         equation.write(0.0)
         equation.factorised()
-        self._influence = forms.influence.get()
+        self.control_jacobian = forms.control_jacobian.get()
         for form in (equation.residual, *forms.blocks):
             form.get()
-        matrices = (equation.jacobian, forms.influence, *forms.blocks)
+        matrices = (equation.jacobian, forms.control_jacobian, *forms.blocks)
         versions = (self.measurements, *(matrix.version for matrix in matrices), self._may_couple)
         if versions != self._versions:
             self._hessian = self._assemble_hessian()
-            if self._n is None and self._q.getDiagonal().min()[1] >= 0:
-                self._hessian.learnt = LowRank(self._control.space)
+            if self.blocks[1] is None and self.blocks[0].getDiagonal().min()[1] >= 0:
+                self._hessian.low_rank = LowRank(self._control.space)
         if versions != self._versions or equation.residual.version != self._source:
-            self._source, self._known, self._at_zero = equation.residual.version, [], None
-            self._rest = equation.solve(self._influence.createVecLeft())
+            self._source, self._at_zero = equation.residual.version, None
+            self._recent.known.clear()
+            self._rest = equation.solve(self.control_jacobian.createVecLeft())
         equation.write(self._rest)
         earlier = [form.version for form in (forms.cost, forms.by_state, forms.by_control)]
         self._constant, self._by_state = self._cost(), self._cost_by_state()
         self._by_control = forms.by_control.get()
         if earlier != [form.version for form in (forms.cost, forms.by_state, forms.by_control)]:
-            self._known, self._at_zero = [], None
+            self._recent.known, self._at_zero = [], None
         self._control.write(shown)
         self._versions, self._ready = versions, True
 
@@ -67,15 +72,16 @@ class QuadraticCost(ReducedCost):
 
     def _loads(self, x: Vec, response: Vec) -> tuple[Vec, Vec]:
         """The derivatives of J by the state and by the control."""
-        by_state = self._by_state + product(self._q, response)
-        by_control = self._by_control + product(self._r, x)
-        if self._n is not None:
-            by_state += product(self._n, x)
-            by_control += transposed_product(self._n, response)
+        q, n, r = self.blocks
+        by_state = self._by_state + product(q, response)
+        by_control = self._by_control + product(r, x)
+        if n is not None:
+            by_state += product(n, x)
+            by_control += transposed_product(n, response)
         return by_state, by_control
 
     def _solve(self, x: Vec) -> Solution:
-        response = self.respond(x)
+        response = self.tangent(x)
         by_state, by_control = self._loads(x, response)
         gain = (self._by_state + by_state).dot(response) + (self._by_control + by_control).dot(x)
         return Solution(x, response, self._constant + 0.5 * gain)
@@ -83,7 +89,7 @@ class QuadraticCost(ReducedCost):
     def _differentiate(self, solution: Solution) -> tuple[Vec, Vec]:
         by_state, by_control = self._loads(solution.x, solution.state)
         adjoint = self.equation.solve_linearised(by_state, transpose=True)
-        return adjoint, by_control - transposed_product(self._influence, adjoint)
+        return adjoint, by_control - transposed_product(self.control_jacobian, adjoint)
 
     def hessian(self, x: Vec) -> Hessian:
         self._prepare()

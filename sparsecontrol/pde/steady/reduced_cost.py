@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.composite.smooth import Coupling, Hessian, Smooth
-from sparsecontrol.linalg.linear_solver import TIGHT, suits_factorisation
+from sparsecontrol.composite.smooth import Hessian, KKTBlocks, PointCache, Smooth
+from sparsecontrol.linalg.linear_solver import suits_factorisation
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.pde.forms.assembly import (
     Assembled,
-    Matrix,
+    AssembledMatrix,
     Scalar,
     Vector,
     depends,
@@ -53,41 +53,59 @@ class Derivatives:
         y, u, residual = equation.state, control.function, equation.residual.form
         states, controls = equation.dofs, control.dofs
         self.adjoint = fem.Function(y.function_space, name="adjoint")
-        influence = differentiate(residual, u)
-        self.linear = not equation.jacobian.varying and not depends(influence, y, u)
+        control_jacobian = differentiate(residual, u)
+        self.linear = not equation.jacobian.varying and not depends(control_jacobian, y, u)
         lagrangian = cost
         if not (self.linear or gauss_newton):
             lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self.adjoint})
 
-        def second(first: fem.Function, then: fem.Function) -> Matrix:
+        def second(first: fem.Function, then: fem.Function) -> AssembledMatrix:
             form = differentiate(differentiate(lagrangian, first), then)
             rows, columns = (states if f is y else controls for f in (first, then))
             varying = depends(form, y, u, self.adjoint)
-            return Matrix(form, "the cost's second derivative", rows, columns, varying=varying)
+            return AssembledMatrix(
+                form, "the cost's second derivative", rows, columns, varying=varying
+            )
 
         self.cost = Scalar(cost, "the cost", states.comm)
         self.by_state = Vector(differentiate(cost, y), "the cost's derivative", states)
         self.by_control = Vector(differentiate(cost, u), "the cost's derivative", controls)
-        self.influence = Matrix(
-            influence, "the state equation", states, controls, varying=depends(influence, y, u)
+        self.control_jacobian = AssembledMatrix(
+            control_jacobian,
+            "the state equation",
+            states,
+            controls,
+            varying=depends(control_jacobian, y, u),
         )
         self.state_state, self.state_control = second(y, y), second(y, u)
         self.control_control = second(u, u)
         self.blocks = [self.state_state, self.state_control, self.control_control]
         self.quadratic = self.linear and not any(block.varying for block in self.blocks)
-        self.forms: list[Assembled] = [self.cost, self.by_state, self.by_control, self.influence]
+        self.forms: list[Assembled] = [
+            self.cost,
+            self.by_state,
+            self.by_control,
+            self.control_jacobian,
+        ]
         self.forms += [*self.blocks, equation.residual, equation.jacobian]
 
 
 class ReducedCost(Smooth):
-    """f(u) = J(y(u), u) for any equation and cost, by assembling at each control."""
+    """f(u) = J(y(u), u) for any equation and cost, by assembling at each control.
+
+    Attributes:
+        control_jacobian: B, where the derivatives were last taken.
+        blocks: Q, N and R of `KKTBlocks`, as they stood at the last `hessian`.
+    """
 
     def __init__(self, derivatives: Derivatives, equation: StateEquation, control: Unknown) -> None:
         self.derivatives, self.equation, self._control = derivatives, equation, control
         self.measurements: Measurements | None = None
-        self._known: list[Solution] = []
+        self._recent, self._guess = PointCache[Solution](2), equation.read()
         self._linearised: Solution | None = None
         self._may_couple = True
+        self.control_jacobian: Mat = None
+        self.blocks: tuple[Mat, Mat | None, Mat] = (None, None, None)
 
     @property
     def pde_solves(self) -> int:  # type: ignore[override]
@@ -105,15 +123,11 @@ class ReducedCost(Smooth):
         self._renew(moved)
 
     def _renew(self, moved: bool) -> None:
-        self._known, self._linearised = [], None
-        self._guess = self.equation.read()
+        self._recent, self._linearised, self._guess = PointCache(2), None, self.equation.read()
 
     def at(self, x: Vec) -> Solution:
         """The state and the cost at ``x``. The last two are remembered."""
-        solution = next((known for known in self._known if known.x.equal(x)), None)
-        solution = solution or self._solve(x.copy())
-        self._known = [solution, *(known for known in self._known if known is not solution)][:2]
-        return solution
+        return self._recent.at(x, self._solve)
 
     def value(self, x: Vec) -> float:
         return self.at(x).value
@@ -154,24 +168,24 @@ class ReducedCost(Smooth):
         if self._linearised is not solution:
             self.show(solution)
             self.equation.factorised()
-            self._influence = self.derivatives.influence.get()
+            self.control_jacobian = self.derivatives.control_jacobian.get()
             self._linearised = solution
 
     def _differentiate(self, solution: Solution) -> tuple[Vec, Vec]:
         self.show(solution)
         self._linearise(solution)
         adjoint = self.equation.solve_linearised(self._cost_by_state(), transpose=True)
-        pull = transposed_product(self._influence, adjoint)
-        return adjoint, self.derivatives.by_control.get() - pull
+        through_state = transposed_product(self.control_jacobian, adjoint)
+        return adjoint, self.derivatives.by_control.get() - through_state
 
-    def respond(self, step: Vec, rtol: float = TIGHT) -> Vec:
+    def tangent(self, step: Vec) -> Vec:
         """The change of the state for a ``step`` of the control."""
-        return self.equation.solve_linearised(-product(self._influence, step), rtol=rtol)
+        return self.equation.solve_linearised(-product(self.control_jacobian, step))
 
-    def pull_back(self, load: Vec, rtol: float = TIGHT) -> Vec:
-        """The transpose of `respond`."""
-        adjoint = self.equation.solve_linearised(load, transpose=True, rtol=rtol)
-        return -transposed_product(self._influence, adjoint)
+    def tangent_transpose(self, load: Vec) -> Vec:
+        """The transpose of `tangent`."""
+        adjoint = self.equation.solve_linearised(load, transpose=True)
+        return -transposed_product(self.control_jacobian, adjoint)
 
     def hessian(self, x: Vec) -> Hessian:
         self.gradient(x)
@@ -189,11 +203,6 @@ class ReducedCost(Smooth):
         hessian.apply = apply
         return hessian
 
-    @property
-    def state_hessian(self) -> Mat:
-        """Q, the second derivative by the state, as it stood at the last `hessian`."""
-        return self._q
-
     def _assemble_hessian(self) -> Hessian:
         forms = self.derivatives
         q, r = forms.state_state.get(), forms.control_control.get()
@@ -202,7 +211,7 @@ class ReducedCost(Smooth):
         n: Mat | None = None if forms.state_control.empty else forms.state_control.get()
 
         # The closures leave out self, which keeps them: a cycle would hold on to the factors.
-        equation, b = self.equation, self._influence
+        equation, b = self.equation, self.control_jacobian
 
         def apply(step: Vec) -> Vec:
             response = equation.solve_linearised(-product(b, step), rtol=_HESSIAN_ACCURACY)
@@ -220,6 +229,6 @@ class ReducedCost(Smooth):
         if self._may_couple:
             # A trial point overwrites the blocks of a nonlinear equation in place.
             blocks = [m if forms.linear else m.copy() for m in (equation.jacobian.get(), b)]
-            hessian.coupling = Coupling(blocks[0], blocks[1], q, n, count)
-        self._q, self._n, self._r = q, n, r
+            hessian.kkt = KKTBlocks(blocks[0], blocks[1], q, n, count)
+        self.blocks = q, n, r
         return hessian

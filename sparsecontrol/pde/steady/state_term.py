@@ -7,8 +7,8 @@ import scipy.sparse
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import require
-from sparsecontrol.linalg.matrices import product, transposed_product
-from sparsecontrol.linalg.space import Array, Space, Vec, filled
+from sparsecontrol.linalg.matrices import product
+from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.pde.forms.weights import Region
 from sparsecontrol.pde.steady.misfits import L1Misfit
 from sparsecontrol.pde.steady.reduced_cost import ReducedCost
@@ -49,17 +49,15 @@ class StateTerm(Term):
         )
 
     def apply(self, step: Vec) -> Array:
-        return product(self.operator, self._cost.respond(step)).array_r[:, None].copy()
+        return product(self.operator, self._cost.tangent(step)).array_r[:, None].copy()
 
     def image(self, x: Vec) -> Array:
         state = self._cost.whole_state(self._cost.at(x))
         return (product(self.operator, state).array_r + self.offset)[:, None]
 
     def adjoint(self, values: Array) -> Vec:
-        return self._cost.pull_back(self.load(values))
+        return self._cost.tangent_transpose(self.load(values))
 
     def load(self, values: Array) -> Vec:
         """What ``values`` on the nodes add to the right-hand side of the adjoint equation."""
-        assert self.operator is not None
-        rows = filled(self.operator.createVecLeft(), values.ravel())
-        return transposed_product(self.operator, rows)
+        return super().adjoint(values)

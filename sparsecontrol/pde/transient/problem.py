@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from sparsecontrol.composite.problem import Composite, Iterate, Problem
+from sparsecontrol.composite.problem import Composite, Iterate, as_error
+from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, require
+from sparsecontrol.linalg.collective import global_any, require
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.pde.forms.assembly import depends
@@ -20,16 +22,17 @@ from sparsecontrol.pde.forms.validation import (
     conditions,
     functional,
 )
-from sparsecontrol.pde.forms.weights import Region
+from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.state_equation import StateEquation
 from sparsecontrol.pde.transient.reduced_cost import TimeCost
-from sparsecontrol.pde.transient.space_time import History
-from sparsecontrol.pde.transient.time_grid import Clock
-from sparsecontrol.pde.unknown import Unknown
-from sparsecontrol.penalties.penalty import as_list
+from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
+from sparsecontrol.pde.transient.time_grid import TimeGrid
+from sparsecontrol.pde.unknown import control_unknown
+from sparsecontrol.penalties.penalty import Penalties
+from sparsecontrol.typing import Bounds, Conditions
 
 
-class TimeDependentProblem(Problem):
+class TimeDependentProblem(FiniteElementProblem):
     """Minimise the cost and the penalty, summed over the steps of an implicit scheme.
 
     The adjoint is exact for the scheme. Steps are solved one at a time, and a linear step whose
@@ -66,14 +69,14 @@ class TimeDependentProblem(Problem):
         state: fem.Function,
         previous: fem.Function,
         control: fem.Function,
-        times: Any,
+        times: ArrayLike,
         time: fem.Constant | None = None,
         terminal_cost: ufl.Form | None = None,
-        bcs: Any = (),
-        penalty: Any = None,
-        bounds: Any = None,
+        bcs: Conditions = (),
+        penalty: Penalties = None,
+        bounds: Bounds = None,
         region: ufl.Measure | None = None,
-        control_bcs: Any = (),
+        control_bcs: Conditions = (),
         step_length: fem.Constant | None = None,
         before_step: Callable[[float], None] | None = None,
         gauss_newton: bool = False,
@@ -87,66 +90,71 @@ class TimeDependentProblem(Problem):
             raise SparseControlError("A time-dependent problem needs a cost or a terminal_cost.")
         if depends(terminal, previous, control):
             raise SparseControlError("terminal_cost may depend on the state, and no other unknown.")
-        as_list(penalty)
         self.state, self.previous, self.control = state, previous, control
-        self.penalty, self.bounds = penalty, bounds
-        clock = Clock(times, time, step_length, before_step)
-        self.times, self._lengths = clock.times, clock.lengths
+        grid = TimeGrid(times, time, step_length, before_step)
+        self.times, self._lengths = grid.times, grid.lengths
         tags = tags_of([terminal]) | tags_of([residual]) | tags_of([cost])
         residual, cost, terminal = (with_tags(form, tags) for form in (residual, cost, terminal))
-        self._unknown = Unknown(
-            control,
-            Region(region, control.function_space.mesh, tags),
-            conditions(control_bcs, control, "control_bcs"),
-            "control",
-        )
-        self._unknown.require_lumping()
+        super().__init__(control_unknown(control, region, tags, control_bcs), penalty, bounds)
         equation = StateEquation(
             residual, state, conditions(bcs, state, "bcs"), [previous, control]
         )
-        self._cost = TimeCost(
-            cost, terminal, equation, previous, self._unknown, clock.enter, gauss_newton
+        self._layout = SpaceTimeLayout(self.variable.space, self.variable.dofs.block, self._lengths)
+        self.reduced_cost = TimeCost(
+            cost,
+            terminal,
+            equation,
+            previous,
+            self.variable,
+            self._layout,
+            grid.enter,
+            gauss_newton,
         )
         self.controls = _functions(control, [control.x.array] * len(self._lengths))
         self._left = control.x.array.copy()
 
-    def _discretize(self, options: LinearOptions) -> Composite:
-        unknown, comm = self._unknown, self._unknown.dofs.comm
+    def discretize(self, options: LinearOptions) -> Composite:
+        unknown, comm = self.variable, self.variable.dofs.comm
         require(
             comm, np.isfinite(self.previous.x.array), "The initial state holds NaN or infinity."
         )
-        if anywhere(comm, self.control.x.array != self._left):
+        if global_any(comm, self.control.x.array != self._left):
             for function in self.controls:
                 function.x.array[:] = self.control.x.array
         moved = unknown.mesh_moved()
-        self._history = history = History(unknown.space, unknown.dofs.block, self._lengths)
-        self._cost.equation.configure(options.for_state())
-        self._cost.reset(history, moved)
-        one_step = unknown.composite(self._cost, self.penalty, self.bounds, [])
+        self._layout = layout = SpaceTimeLayout(unknown.space, unknown.dofs.block, self._lengths)
+        self.reduced_cost.equation.configure(options.for_state())
+        self.reduced_cost.reset(layout, moved)
+        one_step = unknown.composite(self.reduced_cost, self.penalty, self.bounds, [])
         self._left = self.control.x.array.copy()
         start = np.array([function.x.array[unknown.dofs.indices] for function in self.controls])
         return Composite(
-            history.space,
-            self._cost,
-            [history.term(term) for term in one_step.terms],
-            history.join(one_step.lower),
-            history.join(one_step.upper),
-            history.space.vector(history.join(start)),
+            layout.space,
+            self.reduced_cost,
+            [layout.term(term) for term in one_step.terms],
+            layout.join(one_step.lower),
+            layout.join(one_step.upper),
+            layout.space.vector(layout.join(start)),
             one_step.constant * self._lengths.sum(),
         )
 
-    def _show(self, x: Vec) -> None:
-        for function, row in zip(self.controls, self._history.split(x), strict=True):
-            self._unknown.write(row)
+    def set_iterate(self, x: Vec) -> None:
+        for function, row in zip(self.controls, self._layout.split(x), strict=True):
+            self.variable.write(row)
             function.x.array[:] = self.control.x.array
         self._left = self.control.x.array.copy()
 
-    def _finish(self, problem: Composite, last: Iterate) -> dict[str, Any]:
-        states = self._cost.states(last.x)
+    def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        states = self.reduced_cost.states(last.x)
         self.state.x.array[:] = states[-1]
-        self._show(last.x)
+        self.set_iterate(last.x)
         controls = _functions(self.control, [function.x.array for function in self.controls])
         return {"controls": controls, "states": _functions(self.state, list(states))}
+
+    def tracking_error(self, solved: Composite, result: Result) -> float:
+        cost = self.reduced_cost.state_cost(np.array([y.x.array for y in result.states or []]))
+        self.set_iterate(solved.start)
+        return as_error(cost)
 
 
 def _functions(like: fem.Function, arrays: list[Array]) -> list[fem.Function]:

@@ -11,20 +11,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.composite.smooth import Hessian, Smooth
+from sparsecontrol.composite.smooth import Hessian, PointCache, Smooth
 from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import transposed_product
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.pde.forms.assembly import (
     Assembled,
-    Matrix,
+    AssembledMatrix,
     Scalar,
     Vector,
     depends,
     differentiate,
 )
 from sparsecontrol.pde.state_equation import StateEquation
-from sparsecontrol.pde.transient.space_time import History
+from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
 from sparsecontrol.pde.transient.sweeps import CONTROL, PREVIOUS, STATE, Step, hessian_sweeps
 from sparsecontrol.pde.unknown import Unknown
 
@@ -60,19 +60,24 @@ class TimeCost(Smooth):
         equation: StateEquation,
         previous: fem.Function,
         control: Unknown,
+        layout: SpaceTimeLayout,
         set_time: Callable[[int], None],
         gauss_newton: bool,
     ) -> None:
         self.equation, self._previous, self._control = equation, previous, control
-        self._set_time = set_time
+        self._set_time, self._layout, self._initial = set_time, layout, previous.x.array.copy()
+        self._recent = PointCache[Trajectory](2)
+        self._rest: Trajectory | None = None
         y, residual, states = equation.state, equation.residual.form, equation.dofs
         functions, dofs = (y, previous, control.function), (states, states, control.dofs)
         self._adjoint = fem.Function(y.function_space)
-        self._memory, self._influence = (
-            Matrix(differentiate(residual, functions[i]), "the state equation", states, dofs[i])
+        self._previous_jacobian, self._control_jacobian = (
+            AssembledMatrix(
+                differentiate(residual, functions[i]), "the state equation", states, dofs[i]
+            )
             for i in (PREVIOUS, CONTROL)
         )
-        first = [equation.jacobian, self._memory, self._influence]
+        first = [equation.jacobian, self._previous_jacobian, self._control_jacobian]
         linear = not any(depends(matrix.form, *functions) for matrix in first)
         lagrangian = cost
         if not (linear or gauss_newton):
@@ -82,14 +87,14 @@ class TimeCost(Smooth):
         self._by = [
             Vector(differentiate(cost, f), subject, d) for f, d in zip(functions, dofs, strict=True)
         ]
-        self._second: dict[tuple[int, int], Matrix] = {}
+        self._second: dict[tuple[int, int], AssembledMatrix] = {}
         for i, j in combinations_with_replacement((STATE, PREVIOUS, CONTROL), 2):
             form = differentiate(differentiate(lagrangian, functions[i]), functions[j])
             if not form.empty() or i == CONTROL:
-                self._second[i, j] = Matrix(form, subject, dofs[i], dofs[j])
+                self._second[i, j] = AssembledMatrix(form, subject, dofs[i], dofs[j])
         self._terminal = Scalar(terminal, "the terminal cost", states.comm)
         self._terminal_by = Vector(differentiate(terminal, y), subject, states)
-        self._terminal_second = Matrix(
+        self._terminal_second = AssembledMatrix(
             differentiate(self._terminal_by.form, y), subject, states, states
         )
         self._matrices = [*first, *self._second.values(), self._terminal_second]
@@ -100,11 +105,10 @@ class TimeCost(Smooth):
     def pde_solves(self) -> int:  # type: ignore[override]
         return self.equation.solves
 
-    def reset(self, history: History, moved: bool) -> None:
+    def reset(self, layout: SpaceTimeLayout, moved: bool) -> None:
         """Begin a solve from the initial state that ``previous`` holds."""
-        self._history, self._initial = history, self._previous.x.array.copy()
-        self._known: list[Trajectory] = []
-        self._rest: Trajectory | None = None
+        self._layout, self._initial = layout, self._previous.x.array.copy()
+        self._recent, self._rest = PointCache(2), None
         vectors: list[Assembled] = [self.equation.residual, *self._by, self._terminal_by]
         for form in [*self._matrices, *vectors, self._cost, self._terminal] if moved else []:
             form.forget()
@@ -116,7 +120,7 @@ class TimeCost(Smooth):
             yield
         finally:
             self._previous.x.array[:] = self._initial
-            PETSc.garbage_cleanup(self._history.space.comm)
+            PETSc.garbage_cleanup(self._layout.space.comm)
 
     def _enter(self, k: int, states: Array, controls: Array) -> None:
         """Give all functions the values of step k."""
@@ -126,7 +130,7 @@ class TimeCost(Smooth):
 
     def march(self, x: Vec) -> Trajectory:
         """Solve the steps one after the other."""
-        lengths, controls = self._history.lengths, self._history.split(x)
+        lengths, controls = self._layout.lengths, self._layout.split(x)
         states, value = np.empty((len(lengths) + 1, len(self._initial))), 0.0
         states[0] = self._initial
         with self._stepping():
@@ -136,75 +140,75 @@ class TimeCost(Smooth):
                 self.equation.solve(self.equation.read())
                 states[k + 1] = self.equation.state.x.array
                 value += length * self._cost.get()
-            return Trajectory(x.copy(), states, value + self._terminal.get())
+            return Trajectory(x, states, value + self._terminal.get())
 
     def state_cost(self, states: Array) -> float:
         """The cost of ``states``, a row for each time, with the control at zero."""
         value, zero = 0.0, np.zeros((len(states), 1))
         with self._stepping():
-            for k, length in enumerate(self._history.lengths):
+            for k, length in enumerate(self._layout.lengths):
                 self._enter(k, states, zero)
                 value += length * self._cost.get()
             return value + self._terminal.get()
 
     def _differentiate(self, trajectory: Trajectory) -> None:
         """March the adjoint backward, and keep each step's derivatives for the Hessian."""
-        history, equation = self._history, self.equation
-        controls, steps = history.split(trajectory.x), list[Step]()
+        layout, equation = self._layout, self.equation
+        controls, steps = layout.split(trajectory.x), list[Step]()
         gradient = np.empty_like(controls)
         with self._stepping():
             self._enter(len(controls) - 1, trajectory.states, controls)
             carried, terminal = self._terminal_by.get(), self._terminal_second.get()
-            for k, length in reversed(list(enumerate(history.lengths.tolist()))):
+            for k, length in reversed(list(enumerate(layout.lengths.tolist()))):
                 self._enter(k, trajectory.states, controls)
-                solve = equation.lasting_solve(keep_factors=k < _MOST_KEPT_FACTORS)
-                memory, influence = self._memory.get(), self._influence.get()
+                solve = equation.frozen_solver(keep_factors=k < _MOST_KEPT_FACTORS)
+                previous_jacobian, control_jacobian = (
+                    self._previous_jacobian.get(),
+                    self._control_jacobian.get(),
+                )
                 by_state, by_previous, by_control = (length * by.get() for by in self._by)
                 adjoint = solve(by_state + carried, transpose=True)
-                carried = by_previous - transposed_product(memory, adjoint)
-                gradient[k] = (by_control - transposed_product(influence, adjoint)).array_r
+                carried = by_previous - transposed_product(previous_jacobian, adjoint)
+                gradient[k] = (by_control - transposed_product(control_jacobian, adjoint)).array_r
                 equation.dofs.write(adjoint / length, self._adjoint)
                 second = {pair: block.get() for pair, block in self._second.items()}
-                steps.insert(0, Step(length, solve, memory, influence, second))
-        trajectory.gradient = history.space.vector(history.join(gradient))
+                steps.insert(0, Step(length, solve, previous_jacobian, control_jacobian, second))
+        trajectory.gradient = layout.space.vector(layout.join(gradient))
 
         def apply(direction: Vec) -> Vec:
-            image = hessian_sweeps(steps, terminal, history.split(direction))
-            return history.space.vector(history.join(image))
+            image = hessian_sweeps(steps, terminal, layout.split(direction))
+            return layout.space.vector(layout.join(image))
 
         versions = [matrix.version for matrix in self._matrices]
         if self.quadratic and self._built is not None and self._built[0] == versions:
             trajectory.hessian = self._built[1]
             trajectory.hessian.apply = apply
             return
-        sparse = history.matrix([s.second[CONTROL, CONTROL] for s in steps], history.lengths)
+        sparse = layout.matrix([s.second[CONTROL, CONTROL] for s in steps], layout.lengths)
         trajectory.hessian = Hessian(apply, sparse, dimension=equation.dimension)
         if self.quadratic:
             if not {(STATE, CONTROL), (PREVIOUS, CONTROL)} & set(self._second):
-                trajectory.hessian.learnt = LowRank(history.space)
+                trajectory.hessian.low_rank = LowRank(layout.space)
             self._built = versions, trajectory.hessian
 
     def at(self, x: Vec) -> Trajectory:
         """The trajectory of ``x``. For a quadratic problem it has no states of its own."""
-        found = next((known for known in self._known if known.x.equal(x)), None)
-        found = found or (self._expand(x) if self.quadratic else self.march(x))
-        self._known = [found, *(known for known in self._known if known is not found)][:2]
-        return found
+        return self._recent.at(x, self._expand if self.quadratic else self.march)
 
     def _expand(self, x: Vec) -> Trajectory:
         if self._rest is None:
-            self._rest = self.march(self._history.space.vector())
+            self._rest = self.march(self._layout.space.vector())
             self._differentiate(self._rest)
         rest = self._rest
         assert rest.hessian is not None and rest.gradient is not None
         gradient = rest.gradient + rest.hessian.apply(x) if x.norm() else rest.gradient
         value = rest.value + 0.5 * x.dot(rest.gradient + gradient)
-        return Trajectory(x.copy(), rest.states, value, gradient=gradient, hessian=rest.hessian)
+        return Trajectory(x, rest.states, value, gradient=gradient, hessian=rest.hessian)
 
     def _derived(self, x: Vec) -> Trajectory:
         trajectory = self.at(x)
         if trajectory.hessian is None:
-            for known in self._known:  # Their factors would double the memory.
+            for _, known in self._recent.known:  # Their factors would double the memory.
                 known.hessian = None
             self._differentiate(trajectory)
         return trajectory

@@ -10,7 +10,7 @@ from sparsecontrol.penalties.penalty import GroupL1
 from sparsecontrol.penalties.term import Term
 
 
-class History:
+class SpaceTimeLayout:
     """Vectors ordered by point, then step, then component, so a point's history is one group.
 
     Attributes:

@@ -18,26 +18,26 @@ class Step:
     Attributes:
         length: The step's length.
         solve: Takes b, and ``transpose``, to the solution with the step's Jacobian.
-        memory: The derivative of the residual by the previous state.
-        influence: Its derivative by the control.
+        previous_jacobian: The derivative of the residual by the previous state.
+        control_jacobian: Its derivative by the control.
         second: The second derivatives of the step's Lagrangian that do not vanish, per unit of
             time, by pairs of STATE ≤ PREVIOUS ≤ CONTROL.
     """
 
     length: float
     solve: Callable[..., Vec]
-    memory: Mat
-    influence: Mat
+    previous_jacobian: Mat
+    control_jacobian: Mat
     second: dict[tuple[int, int], Mat]
 
 
 def hessian_sweeps(steps: list[Step], terminal: Mat, direction: Array) -> Array:
     """The reduced Hessian times ``direction``, which has one row a step. So has the result."""
-    like = steps[0].influence.createVecRight()
-    responses = [steps[0].memory.createVecRight()]
+    like = steps[0].control_jacobian.createVecRight()
+    responses = [steps[0].previous_jacobian.createVecRight()]
     for step, row in zip(steps, direction, strict=True):
-        source = product(step.influence, filled(like, -row))
-        source -= product(step.memory, responses[-1])
+        source = product(step.control_jacobian, filled(like, -row))
+        source -= product(step.previous_jacobian, responses[-1])
         responses.append(step.solve(source))
 
     image = np.empty_like(direction)
@@ -50,6 +50,6 @@ def hessian_sweeps(steps: list[Step], terminal: Mat, direction: Array) -> Array:
             if row != column:
                 loads[column].axpy(step.length, transposed_product(block, changes[row]))
         adjoint = step.solve(loads[STATE], transpose=True)
-        carried = loads[PREVIOUS] - transposed_product(step.memory, adjoint)
-        image[k] = (loads[CONTROL] - transposed_product(step.influence, adjoint)).array_r
+        carried = loads[PREVIOUS] - transposed_product(step.previous_jacobian, adjoint)
+        image[k] = (loads[CONTROL] - transposed_product(step.control_jacobian, adjoint)).array_r
     return image

@@ -9,7 +9,7 @@ from dolfinx import fem
 from sparsecontrol.errors import SparseControlError
 
 
-class Clock:
+class TimeGrid:
     """Sets the time, the step length and whatever ``before_step`` updates.
 
     Attributes:

@@ -7,16 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from sparsecontrol.checks import positive
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.solvers.method import (
-    NO_DESCENT,
-    Iterates,
-    Method,
-    Settings,
-    check_positive,
-    needs_separable,
-)
+from sparsecontrol.solvers.method import NO_DESCENT, Iterates, Method, Settings, needs_separable
 
 _MOST_PROBES = 30
 _MOST_RETRIES = 100
@@ -64,7 +58,8 @@ class FirstOrder(Method):
     lipschitz: float | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self.lipschitz, "lipschitz")
+        if self.lipschitz is not None:
+            positive(self.lipschitz, "lipschitz")
 
     def _obstacle(self, problem: Composite) -> str | None:
         return needs_separable(problem)

@@ -17,8 +17,7 @@ from sparsecontrol.solvers.first_order.base import FirstOrder, Stepper
 class ISTA(FirstOrder):
     """A gradient step, then the proximal map of the penalty and the bounds.
 
-    Args:
-        lipschitz: The Lipschitz constant of the gradient. By default it is estimated.
+    For ``lipschitz``, see `FirstOrder`.
     """
 
     name: ClassVar[str] = "ista"
@@ -32,8 +31,7 @@ class ISTA(FirstOrder):
 class FISTA(FirstOrder):
     """`ISTA` with Nesterov's momentum, which is dropped whenever it points uphill.
 
-    Args:
-        lipschitz: The Lipschitz constant of the gradient. By default it is estimated.
+    For ``lipschitz``, see `FirstOrder`.
     """
 
     name: ClassVar[str] = "fista"

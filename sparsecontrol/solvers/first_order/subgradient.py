@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.first_order.base import FirstOrder, Stepper
 from sparsecontrol.solvers.method import needs_separable
@@ -21,8 +21,7 @@ from sparsecontrol.solvers.method import needs_separable
 class Subgradient(FirstOrder):
     """Algorithm 1: steps along the smallest subgradient, which pause where an entry meets zero.
 
-    Args:
-        lipschitz: The Lipschitz constant of the gradient. By default it is estimated.
+    For ``lipschitz``, see `FirstOrder`.
     """
 
     name: ClassVar[str] = "subgradient"
@@ -39,8 +38,7 @@ class Subgradient(FirstOrder):
 class AcceleratedSubgradient(Subgradient):
     """Algorithm 2: a step of `Subgradient`, then undamped momentum for as long as it descends.
 
-    Args:
-        lipschitz: The Lipschitz constant of the gradient. By default it is estimated.
+    For ``lipschitz``, see `FirstOrder`.
     """
 
     name: ClassVar[str] = "accelerated-subgradient"
@@ -51,10 +49,10 @@ class AcceleratedSubgradient(Subgradient):
         while True:
             descent = _descend(stepper, point)  # 4 to 24
             q = descent.x
-            pushed = np.clip(q + momentum * ~descent.halted, problem.lower, problem.upper)  # 25
+            pushed = np.clip(q + momentum * ~descent.restarted, problem.lower, problem.upper)  # 25
             pushed[_sides(problem, q, pushed) < 0] = 0  # 26 to 30
             new = None
-            if anywhere(problem.space.comm, pushed != q):
+            if global_any(problem.space.comm, pushed != q):
                 new = stepper.move(point, pushed)
             if new is not None and _still_descends(problem, point, q, new):  # 31 to 33
                 point = new
@@ -71,13 +69,13 @@ class _Descent:
     Attributes:
         start: Where its last straight leg began.
         x: Where it ends.
-        halted: The entries that lose their momentum.
+        restarted: The entries that lose their momentum.
         point: f at ``x``, if that was needed.
     """
 
     start: Point
     x: Array
-    halted: Mask
+    restarted: Mask
     point: Point | None = None
 
     def end(self, stepper: Stepper) -> Point:
@@ -93,8 +91,8 @@ def _descend(stepper: Stepper, point: Point) -> _Descent:
 
     trial = step_from(point)  # 4
     sides = _sides(problem, x, trial)
-    if not anywhere(problem.space.comm, sides < 0):  # 5, 6
-        return _Descent(point, trial, halted=(sides == 0) & (trial == 0))
+    if not global_any(problem.space.comm, sides < 0):  # 5, 6
+        return _Descent(point, trial, restarted=(sides == 0) & (trial == 0))
     on_zero = sides <= 0  # 8
     paused = stepper.move(point, np.where(on_zero, 0.0, x))  # 9, 10
     resumed = stepper.move(paused, np.where(on_zero, step_from(paused), trial))  # 11 to 13

@@ -7,41 +7,31 @@ each safeguard.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
+from sparsecontrol.checks import positive, whole_number
 from sparsecontrol.composite.problem import SCALE_FLOOR, Composite, Iterate, Point
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.linalg.collective import largest, total
+from sparsecontrol.linalg.collective import global_max, global_sum
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.solvers.gsom.min_subgradient import MinSub
 from sparsecontrol.solvers.gsom.model import Effort, EnrichedModel, Indefinite
 from sparsecontrol.solvers.gsom.projection import RowProjection
-from sparsecontrol.solvers.gsom.stacked_operator import Rows
+from sparsecontrol.solvers.gsom.stacked_operator import StackedOperator
 from sparsecontrol.solvers.gsom.step import CompositeStep
-from sparsecontrol.solvers.method import (
-    NO_DESCENT,
-    Iterates,
-    Method,
-    Settings,
-    check_positive,
-    needs_hessian,
-)
-from sparsecontrol.solvers.newton.hessians import (
-    Curvatures,
-    check_hessian_choice,
-    typical_curvature,
-)
+from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Settings
+from sparsecontrol.solvers.newton.globalization import InertiaCorrection
+from sparsecontrol.solvers.newton.hessians import HessianSource, typical_curvature
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
 # The first and the largest default βΓ, as multiples of the curvature of f.
-_STIFFNESS, _STIFFEST = 1e4, 1e10
+_FIRST_GAMMA, _LARGEST_GAMMA = 1e4, 1e10
 # γ grows while the enriched rows absorb more than this share of a step's energy.
-_LEAK = 1e-3
+_ENRICHED_SHARE = 1e-3
 _MOST_SHIFTS = 30
 _MOST_FUTILE = 2
 # A solve that is cut short still gives a direction to search.
@@ -53,7 +43,7 @@ _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
-class GSOM(Method):
+class GSOM(SecondOrder):
     """Algorithm 1: Newton steps on the smallest subgradient, enriched and then projected.
 
     Args:
@@ -63,8 +53,7 @@ class GSOM(Method):
         blocks: The number of Schwarz blocks, for ``linear_solver="schwarz"``. The default, and
             the least, is one a rank.
         overlap: By how many layers of neighbours each Schwarz block is widened. The default is 1.
-        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
-        memory: How many steps the BFGS matrix remembers.
+        hessian, memory: See `SecondOrder`.
         safeguards: False takes the enriched matrix as printed, and solves once a step.
     """
 
@@ -75,26 +64,22 @@ class GSOM(Method):
     active_set: bool = True
     blocks: int | None = None
     overlap: int | None = None
-    hessian: str = "auto"
-    memory: int = 20
     safeguards: bool = True
 
     def __post_init__(self) -> None:
-        if self.enrichment != 0:
-            check_positive(self.enrichment, "enrichment, unless it is 0,")
-        check_hessian_choice(self.hessian, self.memory)
+        super().__post_init__()
+        if self.enrichment not in (None, 0):
+            positive(self.enrichment, "enrichment, unless it is 0,")
         for name, value, least in (("blocks", self.blocks, 1), ("overlap", self.overlap, 0)):
-            if value is not None and not (isinstance(value, Integral) and value >= least):
-                raise SparseControlError(
-                    f"{name} must be a whole number from {least}, not {value!r}."
-                )
+            if value is not None:
+                whole_number(value, name, least)
 
     def _obstacle(self, problem: Composite) -> str | None:
         if not problem.has_convex_penalty:
             return "takes no concave penalty"
         if any(term.group > 1 or term.on_state for term in problem.terms):
             return "takes no penalty on groups, no isotropic total variation and no L1Misfit"
-        return needs_hessian(problem) if self.hessian == "exact" else None
+        return super()._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
         return _Run(self, problem, replace(settings, linear=self._linear(problem, settings))).run()
@@ -121,21 +106,22 @@ class _Run:
     def __init__(self, method: GSOM, problem: Composite, settings: Settings) -> None:
         self._method, self._problem, self._rtol = method, problem, settings.rtol
         space, point = problem.space, problem.first
-        self._rows = Rows(space, [term for term in problem.terms if term.operator is not None])
+        self._rows = StackedOperator(space, [t for t in problem.terms if t.operator is not None])
         plain = [term for term in problem.terms if term.operator is None]
         self._separable = Separable(space, plain, problem.lower, problem.upper)
 
         rough = np.random.default_rng(space.comm.rank).standard_normal(len(space.weights))
         along_rough = typical_curvature(problem, point, rough)
         along_slope = typical_curvature(problem, point, space.slope(point.gradient))
-        stretch = total(space.comm, self._rows.weights @ self._rows.apply(rough) ** 2)
-        self._unit = along_rough * space.dot(rough, rough) / stretch if stretch else 1.0
-        self._curvature, self._shift = min(along_rough, along_slope), 0.0
+        energy = global_sum(space.comm, self._rows.weights @ self._rows.apply(rough) ** 2)
+        self._unit = along_rough * space.dot(rough, rough) / energy if energy else 1.0
+        self._curvature = min(along_rough, along_slope)
+        self._inertia = InertiaCorrection(self._curvature, 1e-3, 4, negligible=1e-6)
         self._enrichment = (
-            _STIFFNESS * self._unit if method.enrichment is None else method.enrichment
+            _FIRST_GAMMA * self._unit if method.enrichment is None else method.enrichment
         )
 
-        self._curvatures = Curvatures(problem, method.hessian, method.memory, along_slope)
+        self._curvatures = HessianSource(problem, method, along_slope)
         self._projection = RowProjection(space, self._rows, self._curvatures.at(point).dimension)
         self._system, self._effort = NewtonSystem(space, settings.linear), Effort()
         self._still = np.zeros(len(space.weights), bool)
@@ -178,50 +164,49 @@ class _Run:
     def _advance(self, point: Point, sub: MinSub) -> tuple[CompositeStep, CompositeStep.Outcome]:
         """Search, with more curvature for as long as the matrix is indefinite."""
         hessian, frozen = self._curvatures.at(point), self._frozen(sub)
-        self._shift = self._shift / 10 if self._shift > 1e-6 * self._curvature else 0.0
+        self._inertia.decrease()
         for _ in range(_MOST_SHIFTS):
-            model = EnrichedModel(
-                self._system, self._effort, sub, hessian, self._shift, self._curvature, self._unit
-            )
+            scales = self._inertia.shift, self._curvature, self._unit
+            model = EnrichedModel(self._system, self._effort, sub, hessian, *scales)
             step = CompositeStep(self._problem, point, model, self._enrichment, frozen)
             try:
                 outcome = self._search(step)
             except Indefinite:
-                self._stiffen()  # Theorem 2
-                self._shift = max(4 * self._shift, 1e-3 * self._curvature)
+                self._raise_enrichment()  # Theorem 2
+                self._inertia.increase()
                 continue
-            if step.leak > _LEAK:
-                self._stiffen()  # Theorem 1
+            if step.enriched_share > _ENRICHED_SHARE:
+                self._raise_enrichment()  # Theorem 1
             return step, outcome
         return step, None
 
     def _search(self, step: CompositeStep) -> CompositeStep.Outcome:
         if not (self._method.safeguards and self._enrichment):
             return step.plain()
-        # An iterative solver that fails on stiff rows gets another chance with soft ones.
+        # An iterative solver that fails on a large γ may succeed with the safeguard's small one.
         with suppress(SolveError):
             if outcome := step.pinned():
                 return outcome
         objective, target = self._problem.objective(step.point), 0.1 * self._rtol
-        return step.settled(
+        return step.safeguard(
             lambda fall: target * self._depth(objective - fall), target * self._scale
         )
 
     def _is_futile(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> bool:
-        """Whether a step took all the work of settling for a gain that rounding nearly hides."""
-        if outcome is None or not step.was_settled:
+        """Whether a step of the augmented Lagrangian gained no more than rounding."""
+        if outcome is None or not step.safeguarded:
             return False
         before, after = (self._problem.objective(point) for point in (step.point, outcome[0]))
         return before - after <= 1e-12 * self._depth(after)
 
-    def _stiffen(self) -> None:
+    def _raise_enrichment(self) -> None:
         if self._method.enrichment is None:
-            self._enrichment = min(10 * self._enrichment, _STIFFEST * self._unit)
+            self._enrichment = min(10 * self._enrichment, _LARGEST_GAMMA * self._unit)
 
     def _frozen(self, sub: MinSub) -> Mask:
         """The set (20) of entries in rows that vanish, where the subgradient (19) does too."""
         size = np.abs(sub.smallest)
-        optimal = size <= _NEGLIGIBLE * largest(self._problem.space.comm, size)
+        optimal = size <= _NEGLIGIBLE * global_max(self._problem.space.comm, size)
         if self._method.safeguards:  # The rest is optimal only until its neighbours move.
             optimal &= self._still
         return optimal & self._rows.touched(sub.active) & self._method.active_set
@@ -235,10 +220,10 @@ class _Run:
         return {
             "enrichment": step.enrichment,
             "shift": step.model.shift,
-            "frozen": total(comm, step.frozen),
-            "settled": step.was_settled,
+            "frozen": global_sum(comm, step.frozen),
+            "settled": step.safeguarded,
             "solves": self._effort.solves,
-            "solve_seconds": largest(comm, self._effort.seconds),
+            "solve_seconds": global_max(comm, self._effort.seconds),
             "krylov": self._system.iterations,
         }
 
@@ -248,7 +233,7 @@ class _Run:
         """The iterate, whose residual is that of MinSub or of ``guess``, whichever is smaller."""
         objective = self._problem.objective(point)
         residual, signs, zero = sub.norm / self._scale, sub.signs, sub.image == 0
-        # Rows that fade into zero defeat MinSub. The step's multipliers may still close the gap.
+        # MinSub is inexact where rows are nearly zero. The step's multipliers may close the gap.
         gap = self._rows.gap(sub.image, guess)
         gap /= self._depth(objective) + gap or 1.0
         certified = max(gap, sub.space.norm(sub.subgradient(guess)) / self._scale)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.space import Array, Space
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.solvers.gsom.projection import RowProjection
-from sparsecontrol.solvers.gsom.stacked_operator import Rows
+from sparsecontrol.solvers.gsom.stacked_operator import StackedOperator
+from sparsecontrol.solvers.newton.globalization import backtrack
 
 _SWEEP = 50
 _MOST_ROUNDS = 40
@@ -31,7 +32,7 @@ class MinSub:
     """
 
     space: Space
-    rows: Rows
+    rows: StackedOperator
     separable: Separable
     projection: RowProjection
     x: Array
@@ -47,13 +48,13 @@ class MinSub:
         self._step = self.active / np.where(rows.overlaps > 0, rows.overlaps, 1)
         self._smooth = self.separable.smooth_at(self.x)
         self._shift = self.separable.pseudo_gradient(self.x, np.zeros_like(self.x))
-        self._kinks = anywhere(self.space.comm, ~self._smooth)
-        self.norm = np.inf
+        self._kinks = global_any(self.space.comm, ~self._smooth)
+        self.smallest, self.norm = self.slope, np.inf
         self.offer(self.signs)
 
     def subgradient(self, signs: Array) -> Array:
         """The smallest subgradient with ξ = ``signs``."""
-        slope = self.slope + self.rows.pull(signs)
+        slope = self.slope + self.rows.slope_of(signs)
         return self.separable.pseudo_gradient(self.x, slope) if self._kinks else slope + self._shift
 
     def offer(self, signs: Array) -> bool:
@@ -66,7 +67,7 @@ class MinSub:
 
     def solve(self, enough: float, progress: float) -> None:
         """Go on until the norm is ``enough``, or a round lowers it by under ``progress`` of it."""
-        if not anywhere(self.space.comm, self.active):
+        if not global_any(self.space.comm, self.active):
             return
         for _ in range(_MOST_ROUNDS):
             before = self.norm
@@ -80,8 +81,8 @@ class MinSub:
         """Accelerated projected gradient steps."""
         signs = ahead = self.signs
         for k in range(_SWEEP):
-            pull = self._step * self.rows.apply(self.subgradient(ahead))
-            signs, earlier = np.minimum(np.maximum(ahead - pull, self._low), self._high), signs
+            step = self._step * self.rows.apply(self.subgradient(ahead))
+            signs, earlier = np.minimum(np.maximum(ahead - step, self._low), self._high), signs
             ahead = signs + k / (k + 3) * (signs - earlier)
         self.offer(signs)
 
@@ -89,8 +90,6 @@ class MinSub:
         """A projected search toward the minimum over the ξ that are inside their box."""
         inside, weights = self.active & (np.abs(self.signs) < 1), self.rows.weights
         free = self._smooth | (self.smallest != 0)
-        forces = self.projection.multipliers(self.smallest, inside, free)
-        change = np.divide(forces, weights, out=np.zeros_like(forces), where=inside)
-        for halvings in range(_MOST_HALVINGS):
-            if self.offer(self.signs + 0.5**halvings * change):
-                return
+        multipliers = self.projection.multipliers(self.smallest, inside, free)
+        change = np.divide(multipliers, weights, out=np.zeros_like(multipliers), where=inside)
+        backtrack(lambda length: self.offer(self.signs + length * change), _MOST_HALVINGS)

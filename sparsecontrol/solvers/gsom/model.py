@@ -4,7 +4,6 @@ import time
 from dataclasses import dataclass
 
 from sparsecontrol.composite.smooth import Hessian
-from sparsecontrol.linalg.collective import anywhere
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.gsom.min_subgradient import MinSub
 from sparsecontrol.solvers.newton.system import NewtonSystem
@@ -32,7 +31,7 @@ class EnrichedModel:
     Attributes:
         shift: The multiple of the weights that is added to ``hessian``.
         curvature: The size of ``hessian``.
-        unit: The γ at which βΓ is about as stiff as ``hessian``.
+        unit: The γ at which βΓ is about as large as ``hessian``.
     """
 
     system: NewtonSystem
@@ -44,30 +43,27 @@ class EnrichedModel:
     unit: float
 
     def solve(
-        self, slope: Array, springs: Array, diagonal: Array | float, free: Mask | None, fixed: Array
+        self, slope: Array, gammas: Array, diagonal: Array | float, free: Mask | None, fixed: Array
     ) -> Array:
         """The step against ``slope`` that is ``fixed`` off the ``free`` entries.
 
-        ``springs`` is γD of (10), and ``diagonal`` its like for the entries themselves.
+        ``gammas`` is γD of (10), and ``diagonal`` its like for the entries themselves.
         """
         sub, space = self.subgradient, self.subgradient.space
         began, earlier = time.perf_counter(), self.system.iterations
-        curvatures = sub.rows.curvatures(sub.rows.weights * springs)
+        curvatures = sub.rows.curvatures(sub.rows.weights * gammas)
         self.system.update(self.hessian, (self.shift + diagonal) * space.weights, curvatures, free)
         rhs = space.vector(-space.weights * slope)
-        if anywhere(space.comm, fixed):
-            rhs -= self.system.apply(space.vector(fixed))
-        # Stretched springs swell the right-hand side, and must not drown the rest of it.
-        forcing = _FORCING * sub.norm / max(space.dual_norm(rhs), sub.norm)
-        step = self.system.solve(rhs, max(forcing, 1e-12)).array_r
+        # The right-hand side grows with γ, so the tolerance refers to the subgradient.
+        step = self.system.solve(rhs, _FORCING, fixed, cap=sub.norm).array_r
         self.effort.solves += 1
         self.effort.latest = self.system.iterations - earlier
         self.effort.seconds += time.perf_counter() - began
         if self.system.indefinite:
             raise Indefinite
-        return fixed + step
+        return step
 
-    def bend(self, step: Array) -> Array:
+    def hessian_action(self, step: Array) -> Array:
         """The change of the model's slope over ``step``."""
         space = self.subgradient.space
         return space.slope(self.hessian.apply(space.vector(step))) + self.shift * step

@@ -3,17 +3,17 @@
 import numpy as np
 import scipy.sparse
 
-from sparsecontrol.linalg.collective import largest, total
+from sparsecontrol.linalg.collective import global_max, global_sum
 from sparsecontrol.linalg.matrices import from_rows, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mask, Space, Vec, filled
 from sparsecontrol.penalties.penalty import L1
-from sparsecontrol.penalties.term import Curvature, Term
+from sparsecontrol.penalties.term import Term, TermHessian
 
 # A row counts as zero below this share of what it could be, which is what rounding leaves.
 ROUNDING = 1e-13
 
 
-class Rows:
+class StackedOperator:
     """The ``terms`` with an operator and without groups, as Σ weights |C x + offset|.
 
     Arrays have one entry for each of this rank's rows.
@@ -53,23 +53,23 @@ class Rows:
         self._matrix.mult(self._column_buffer, self._row_buffer)
         return self._row_buffer.array_r.copy()
 
-    def adjoint(self, forces: Array) -> Array:
-        """Cᵀ times ``forces``."""
-        self._row_buffer.setArray(forces)
+    def adjoint(self, multipliers: Array) -> Array:
+        """Cᵀ times ``multipliers``."""
+        self._row_buffer.setArray(multipliers)
         self._matrix.multTranspose(self._row_buffer, self._column_buffer)
         return self._column_buffer.array_r.copy()
 
-    def pull(self, signs: Array) -> Array:
+    def slope_of(self, signs: Array) -> Array:
         """The slope Cᵀ(weights · ``signs``) / W."""
         return self.adjoint(self.weights * signs) / self._space.weights
 
     def note(self, x: Array) -> None:
         """Take in an iterate. The largest so far sets the level of rounding errors."""
-        self._extent = largest(self._space.comm, np.abs(x), self._extent)
+        self._extent = global_max(self._space.comm, np.abs(x), self._extent)
 
     def rounding(self, x: Array) -> float:
         """The error that the entries of ``x`` may carry."""
-        return ROUNDING * largest(self._space.comm, np.abs(x), self._extent)
+        return ROUNDING * global_max(self._space.comm, np.abs(x), self._extent)
 
     def image(self, x: Array, strictness: float = 1.0) -> Array:
         """C x + offset, with exact zeros where rounding alone keeps a row from vanishing."""
@@ -79,11 +79,11 @@ class Rows:
 
     def gap(self, image: Array, signs: Array) -> float:
         """By how much ``signs`` fall short of being subgradients at ``image``."""
-        return total(self._space.comm, self.weights @ (np.abs(image) - signs * image))
+        return global_sum(self._space.comm, self.weights @ (np.abs(image) - signs * image))
 
-    def curvatures(self, stiffness: Array) -> list[Curvature]:
+    def curvatures(self, stiffness: Array) -> list[TermHessian]:
         """Cᵀ diag(stiffness) C."""
-        return [Curvature(self.term, stiffness)] if len(self._ends) else []
+        return [TermHessian(self.term, stiffness)] if len(self._ends) else []
 
     def touched(self, chosen: Mask) -> Mask:
         """The entries of x that occur in the ``chosen`` rows."""

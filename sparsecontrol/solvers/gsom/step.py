@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
-from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.solvers.gsom.augmented_lagrangian import Settling
+from sparsecontrol.solvers.gsom.augmented_lagrangian import AugmentedLagrangian
 from sparsecontrol.solvers.gsom.model import EnrichedModel
-from sparsecontrol.solvers.oesom.step import ARMIJO
+from sparsecontrol.solvers.newton.globalization import ARMIJO, backtrack
 
 _INEXACTNESS = 1e-4
 # A pinned step must gain this share of what the direction promised before any pinning.
 _WORTHWHILE = 0.02
 _MOST_PINNINGS = 4
-_MOST_HALVINGS = 40
+_TRIES = 40
 _MOST_CORRECTIONS = 3
 
 
@@ -28,8 +28,8 @@ class CompositeStep:
         enrichment: γ.
         frozen: The entries that stay out of the linear system.
         multipliers: The ξ that balance the last direction, a guess at the next ones.
-        leak: The share of the first direction's energy that the enrichment absorbed.
-        was_settled: Whether pinning was not enough.
+        enriched_share: The share of the first direction's energy that the enrichment absorbed.
+        safeguarded: Whether pinning was not enough.
     """
 
     type Outcome = tuple[Point, float] | None
@@ -46,15 +46,17 @@ class CompositeStep:
         self._low, self._high = sub.separable.orthant(sub.x, sub.smallest)
         self._held = sub.active & (np.abs(sub.signs) < 1)
         self._free = (self._low < self._high) & ~self.frozen
-        self.multipliers, self.leak, self._change = sub.signs, 0.0, 0.0
-        self.was_settled = False
+        self.multipliers, self.enriched_share, self._change = sub.signs, 0.0, 0.0
+        self.safeguarded = False
 
     def plain(self) -> Outcome:
         """Lines 4 to 6 as printed: one solve, and backtracking."""
         sub = self._sub
-        springs = np.where(self.enrichment * np.abs(sub.image) <= 1, self.enrichment, 0.0)  # (10)
-        direction = self.model.solve(sub.smallest, springs, 0.0, self._free, 0 * self._x)  # (11)
-        return self._backtrack(lambda s: self._project(self._x + s * direction, self._held))
+        gammas = np.where(self.enrichment * np.abs(sub.image) <= 1, self.enrichment, 0.0)  # (10)
+        direction = self.model.solve(sub.smallest, gammas, 0.0, self._free, 0 * self._x)  # (11)
+        return backtrack(
+            lambda s: self._try(self._project(self._x + s * direction, self._held)), _TRIES
+        )
 
     def pinned(self) -> Outcome:
         """A full step, in which whatever would cross a kink is held on it, if it gains enough."""
@@ -63,13 +65,13 @@ class CompositeStep:
         promise = self._space.dot(self._sub.smallest, direction) / 2
         if promise >= 0:
             return None
-        stretch = zero * self._rows.apply(direction)
-        energy = self.enrichment * total(self._space.comm, self._rows.weights @ stretch**2)
-        self.leak = energy / -promise
+        moved = zero * self._rows.apply(direction)
+        energy = self.enrichment * global_sum(self._space.comm, self._rows.weights @ moved**2)
+        self.enriched_share = energy / -promise
         for _ in range(_MOST_PINNINGS):
             rows, entries = self._crossing(self._x + direction)
             rows, entries = rows & ~zero, entries & free
-            if not anywhere(self._space.comm, rows.any() or entries.any()):
+            if not global_any(self._space.comm, rows.any() or entries.any()):
                 break
             edge = np.where(entries, np.clip(self._x + direction, self._low, self._high), edge)
             zero, free = zero | rows, free & ~entries
@@ -77,34 +79,34 @@ class CompositeStep:
         new = self._try(self._project(self._x + direction, zero), _WORTHWHILE * promise)
         return (new, 1.0) if new else None
 
-    def settled(self, final_gap: Callable[[float], float], enough: float) -> Outcome:
-        """The search toward the minimum of the model. The arguments are those of `Settling`."""
-        self.was_settled = True
+    def safeguard(self, final_gap: Callable[[float], float], enough: float) -> Outcome:
+        """The search toward the model's minimum. For the arguments see `AugmentedLagrangian`."""
+        self.safeguarded = True
         exact = self.problem.smooth.quadratic and not self.model.shift
-        settling = Settling(self.model, final_gap, enough, 0.0 if exact else _INEXACTNESS)
-        self.multipliers, landing = settling.forces.signs, settling.landing
+        lagrangian = AugmentedLagrangian(
+            self.model, final_gap, enough, 0.0 if exact else _INEXACTNESS
+        )
+        self.multipliers, nearest = lagrangian.minimise()
         zero = (np.abs(self.multipliers) < 1) & (self._rows.weights > 0)
-        x = self._sub.projection.project(landing, zero, self._sub.separable.smooth_at(landing))
-        # Where rows fade into zero, the projection can undo the step or upset the multipliers.
-        rough = self._try(landing)
-        if rough and settling.closed and self._space.norm(self.model.bend(x - landing)) > enough:
+        x = self._sub.projection.project(nearest, zero, self._sub.separable.smooth_at(nearest))
+        # Where rows are nearly zero, the projection can undo the step or upset the multipliers.
+        rough = self._try(nearest)
+        if (
+            rough
+            and lagrangian.closed
+            and self._space.norm(self.model.hessian_action(x - nearest)) > enough
+        ):
             return rough, 1.0
         if new := self._try(x, self._change if rough else 0.0) or rough:
             return new, 1.0
-        return self._backtrack(lambda length: self._x + length * (landing - self._x))
-
-    def _backtrack(self, path: Callable[[float], Array]) -> Outcome:
-        for halvings in range(_MOST_HALVINGS):
-            if new := self._try(path(0.5**halvings)):
-                return new, 0.5**halvings
-        return None
+        return backtrack(lambda s: self._try(self._x + s * (nearest - self._x)), _TRIES)
 
     def _direction(self, zero: Mask, free: Mask, edge: Array) -> Array:
-        """The solution of (11) that pulls rows to ``zero``, and fixed entries to ``edge``."""
-        sub, rows, springs = self._sub, self._rows, np.where(zero, self.enrichment, 0.0)
-        slope = sub.smallest + rows.pull(springs * sub.image)
-        direction = self.model.solve(slope, springs, 0.0, free, np.where(free, 0, edge - self._x))
-        self.multipliers = sub.signs + springs * (sub.image + rows.apply(direction))
+        """The solution of (11) that takes the rows ``zero``, and fixed entries to ``edge``."""
+        sub, rows, gammas = self._sub, self._rows, np.where(zero, self.enrichment, 0.0)
+        slope = sub.smallest + rows.slope_of(gammas * sub.image)
+        direction = self.model.solve(slope, gammas, 0.0, free, np.where(free, 0, edge - self._x))
+        self.multipliers = sub.signs + gammas * (sub.image + rows.apply(direction))
         return direction
 
     def _crossing(self, x: Array) -> tuple[Mask, Mask]:
@@ -117,7 +119,9 @@ class CompositeStep:
         free = self._low < self._high
         for correction in range(_MOST_CORRECTIONS):
             rows, entries = self._crossing(x)
-            if correction and not anywhere(self._space.comm, (rows & ~zero).any() or entries.any()):
+            if correction and not global_any(
+                self._space.comm, (rows & ~zero).any() or entries.any()
+            ):
                 break
             x = np.clip(x, self._low, self._high)
             zero, free = zero | rows, free & (x > self._low) & (x < self._high)
@@ -130,7 +134,7 @@ class CompositeStep:
         x = problem.clip(values)
         step, image = x.array_r - self._x, rows.image(x.array_r)
         # Written so that the rounding errors in rows that stay zero cancel.
-        penalty = total(self._space.comm, rows.weights @ (sub.signs * rows.apply(step)))
+        penalty = global_sum(self._space.comm, rows.weights @ (sub.signs * rows.apply(step)))
         penalty += rows.gap(image, sub.signs) + sub.separable.change(self._x, x.array_r)
         expected = self._space.dot(sub.slope, step) + penalty
         new = problem.try_evaluate(x) if expected < wanted else None

@@ -7,12 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.space import Mask
 from sparsecontrol.penalties.term import magnitudes
 from sparsecontrol.solvers.interior_point.barriers import Bound
 from sparsecontrol.solvers.interior_point.central_path import CentralPath
+from sparsecontrol.solvers.interior_point.start import estimate_scales
 from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessian
+from sparsecontrol.solvers.newton.system import NewtonSystem
 
 # The gap is relative to the objective's fall from zero, but never to less than this share of the
 # first guess of that fall, since it vanishes together with the solution.
@@ -43,7 +45,8 @@ class InteriorPoint(Method):
             yield problem.measure(problem.first)
             if problem.smooth.quadratic and not problem.measure(problem.origin).residual:
                 yield problem.measure(problem.origin)
-        path = CentralPath(problem, settings)
+        system = NewtonSystem(problem.space, settings.linear)
+        path = CentralPath(problem, system, estimate_scales(problem, system), settings.rtol)
         ending = _active_set_ending if problem.is_separable else _duality_ending
         if not problem.is_separable:
             yield ending(problem, path, settings.rtol)
@@ -64,7 +67,7 @@ def _snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Poin
             active = np.repeat(groups, barrier.term.group)
             edge = -barrier.term.scale * barrier.term.offset if isinstance(barrier, Bound) else 0.0
             x = np.where(active, edge + 0.0, x)
-    if not anywhere(problem.space.comm, x != path.point.x.array_r):
+    if not global_any(problem.space.comm, x != path.point.x.array_r):
         return path.point
     return problem.try_evaluate(problem.clip(x)) or path.point
 
@@ -86,12 +89,12 @@ def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> 
     """
     space, penalty = problem.space, problem.separable
     free = penalty.smooth_at(point.x.array_r)
-    count = 0.07 * total(space.comm, free) + 15  # More than this, and the path has work left.
+    count = 0.07 * global_sum(space.comm, free) + 15  # More than this, and the path has work left.
     pseudo_gradient = problem.pseudo_gradient(point)
     low, high = penalty.orthant(point.x.array_r, pseudo_gradient)
     while True:
         x, hessian = point.x.array_r, problem.smooth.hessian(point.x)
-        diagonal = 1e-12 * path.typical * space.weights  # The minimum need not be unique.
+        diagonal = 1e-12 * path.scales.curvature * space.weights  # The minimum need not be unique.
         path.system.update(hessian, diagonal, penalty.curvatures(x), free)
         rhs = space.vector(
             -space.weights * penalty.slope_in(x, space.slope(point.gradient), low, high)
@@ -100,16 +103,16 @@ def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> 
         step = path.system.solve(rhs, max(0.1 * rtol / size, 1e-6) if size else 1.0)
         landed = np.clip(x + step.array_r, low, high)
         crossed = landed != x + step.array_r
-        # Who wants in is judged at the minimum of the face, before the crossings are undone.
+        # Entries are chosen to enter at the minimum of the face, before crossings are undone.
         slope = space.slope(point.gradient + path.system.recall(step))
-        wish = penalty.pseudo_gradient(np.where(free, landed, x), slope) * ~free
+        entering = penalty.pseudo_gradient(np.where(free, landed, x), slope) * ~free
         point = problem.try_evaluate(space.vector(landed)) or point
         yield (iterate := problem.measure(point))
-        count, earlier = total(space.comm, crossed | (wish != 0)), count
+        count, earlier = global_sum(space.comm, crossed | (entering != 0)), count
         if iterate.residual <= rtol or count > 0.7 * earlier or not count + earlier:
             return
-        free = (free & ~crossed) | (wish != 0)
-        low, high = np.where(wish != 0, penalty.orthant(landed, wish), (low, high))
+        free = (free & ~crossed) | (entering != 0)
+        low, high = np.where(entering != 0, penalty.orthant(landed, entering), (low, high))
 
 
 def _duality_ending(problem: Composite, path: CentralPath, rtol: float) -> Iterate:
@@ -131,9 +134,9 @@ def _duality_ending(problem: Composite, path: CentralPath, rtol: float) -> Itera
 def _certified(problem: Composite, path: CentralPath, point: Point) -> Iterate:
     """``point`` with the residual that the multipliers of the path prove for it."""
     comm, objective = problem.space.comm, problem.objective(point)
-    gap = total(comm, [barrier.gap(point.x) for barrier in path.barriers])
+    gap = global_sum(comm, [barrier.gap(point.x) for barrier in path.barriers])
     fall = min(abs(problem.origin_objective - objective) + gap, abs(objective) + gap)
-    gap /= max(fall, _GAP_FLOOR * path.energy)
+    gap /= max(fall, _GAP_FLOOR * path.scales.objective)
     stationarity = path.stationarity(point)
     by_term = {b.term: (b.duals(), a) for b, a in zip(path.barriers, path.active(), strict=True)}
     duals, zeros = [], []

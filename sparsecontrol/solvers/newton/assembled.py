@@ -4,13 +4,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from sparsecontrol.composite.smooth import Coupling
-from sparsecontrol.linalg.collective import largest
+from sparsecontrol.composite.smooth import KKTBlocks
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.linear_solver import LinearSolver
 from sparsecontrol.linalg.matrices import diagonal_matrix
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec, filled
-from sparsecontrol.penalties.term import Curvature, Term
+from sparsecontrol.penalties.term import Term, TermHessian
 
 _SAME, _SUBSET = PETSc.Mat.Structure.SAME, PETSc.Mat.Structure.SUBSET
 # The matrix comes balanced, and CG mends what small pivots lose. The scaling and the matching of
@@ -24,7 +24,7 @@ _PIVOTING = {
 }
 
 
-class EnrichedMatrix:
+class SparseNewtonMatrix:
     """Forms base + diag(d) + Σ CᵀDC in one matrix object, so its symbolic factors last."""
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ class EnrichedMatrix:
         self._layout: list[int] = []
         self._products: dict[Term, tuple[Mat, Mat]] = {}
 
-    def _sandwich(self, curvature: Curvature) -> Mat:
+    def _sandwich(self, curvature: TermHessian) -> Mat:
         term, comm = curvature.term, curvature.term.space.comm
         if term.operator is None:
             return curvature.blocks(comm)
@@ -47,7 +47,7 @@ class EnrichedMatrix:
             curvature.blocks(comm).copy(middle, _SAME)
         return middle.ptap(term.operator, result)
 
-    def assemble(self, base: Mat | None, diagonal: Vec, curvatures: list[Curvature]) -> Mat:
+    def assemble(self, base: Mat | None, diagonal: Vec, curvatures: list[TermHessian]) -> Mat:
         """The sum. It overwrites the last one if the parts have the same patterns."""
         parts, entries = [] if base is None else [base], diagonal.array_r.copy()
         for curvature in curvatures:
@@ -70,7 +70,7 @@ class EnrichedMatrix:
         return self._matrix
 
 
-class CoupledSystem:
+class KKTSystem:
     """Inverts a reduced Hessian by one factorisation of the state, control and adjoint system.
 
     ::
@@ -85,16 +85,17 @@ class CoupledSystem:
 
     def __init__(self, space: Space, dimension: int) -> None:
         self._space, self._dimension = space, dimension
-        self._state_block = EnrichedMatrix()
+        self._state_block = SparseNewtonMatrix()
         self._solver: LinearSolver | None = None
         self._layout: list[int] = []
+        self._controls, self._scale, self._count = slice(0), space.vector(), lambda: None
         self.indefinite = False
 
     def factorise(
-        self, coupling: Coupling, sparse: Mat, on_state: list[Curvature], free: Mask
+        self, coupling: KKTBlocks, sparse: Mat, on_state: list[TermHessian], free: Mask
     ) -> None:
         """Take new values. ``sparse`` is S, and the ``on_state`` curvatures add to Q."""
-        self._coupling = coupling
+        self._count = coupling.count
         a, b, n = coupling.state, coupling.control, coupling.state_control
         q = self._state_block.assemble(coupling.state_state, filled(a.createVecLeft(), 0), on_state)
         blocks = [
@@ -105,7 +106,7 @@ class CoupledSystem:
         matrix = PETSc.Mat().createNest(blocks, comm=a.comm).convert("aij")
         states = a.getLocalSize()[0]
         self._controls = slice(states, states + len(free))
-        self._scale = filled(matrix.createVecLeft(), self._balance(q, sparse, free))
+        self._scale = filled(matrix.createVecLeft(), self._equilibrate(a, b, q, sparse, free))
         matrix.diagonalScale(self._scale, self._scale)
         # The scaling has emptied the rows of fixed entries, and the adjoint has no diagonal.
         diagonal = matrix.getDiagonal()
@@ -127,11 +128,10 @@ class CoupledSystem:
             self._solver.update(self._solver.matrix)
         self.indefinite = self._solver.negative_pivots() > a.getSize()[0]
 
-    def _balance(self, q: Mat, sparse: Mat, free: Mask) -> Array:
+    def _equilibrate(self, a: Mat, b: Mat, q: Mat, sparse: Mat, free: Mask) -> Array:
         """A symmetric scaling that frees the pivoting from units and from the grading of a mesh."""
-        comm, a, b = self._space.comm, self._coupling.state, self._coupling.control
-        state = 1 / np.sqrt(_row_sums(a))
-        size = largest(comm, state**2 * _row_sums(q)) or 1.0
+        comm, state = self._space.comm, 1 / np.sqrt(_row_sums(a))
+        size = global_max(comm, state**2 * _row_sums(q)) or 1.0
         state, adjoint = state / np.sqrt(size), state * np.sqrt(size)
         scaled = b.copy()
         scaled.diagonalScale(L=filled(a.createVecLeft(), adjoint))
@@ -141,7 +141,7 @@ class CoupledSystem:
     def solve(self, r: Vec) -> Vec:
         """The control part of the solution."""
         assert self._solver is not None
-        self._coupling.count()
+        self._count()
         b = filled(self._scale, 0)
         b.array[self._controls] = r.array_r
         x = self._solver.solve(b * self._scale) * self._scale

@@ -5,20 +5,10 @@ import scipy.linalg
 
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.composite.smooth import Hessian
-from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import reduced, total
+from sparsecontrol.linalg.collective import allreduce, global_sum
 from sparsecontrol.linalg.matrices import diagonal_matrix
 from sparsecontrol.linalg.space import Array, Space, Vec
-
-HESSIANS = ("auto", "exact", "bfgs")
-
-
-def check_hessian_choice(hessian: str, memory: int) -> None:
-    """Refuse bad values of the two parameters that choose the curvature."""
-    if hessian not in HESSIANS:
-        raise SparseControlError(f"hessian must be one of {', '.join(HESSIANS)}, not {hessian!r}.")
-    if not isinstance(memory, int) or memory < 1:
-        raise SparseControlError(f"memory must be a whole number from 1, not {memory!r}.")
+from sparsecontrol.solvers.method import SecondOrder
 
 
 def typical_curvature(problem: Composite, point: Point, direction: Array) -> float:
@@ -33,7 +23,7 @@ def typical_curvature(problem: Composite, point: Point, direction: Array) -> flo
         direction, length = np.ones_like(direction), space.norm(1.0)
     reach = space.norm(point.x.array_r) or space.norm(1.0)
     if problem.smooth.has_hessian:
-        image = problem.smooth.hessian(point.x).estimate(space.vector(direction))
+        image = problem.smooth.hessian(point.x).apply_approximate(space.vector(direction))
     else:
         step = 1e-5 * reach / length
         near = problem.try_evaluate(problem.clip(point.x.array_r - step * direction)) or point
@@ -52,7 +42,7 @@ def local_curvature(space: Space, hessian: Hessian) -> float:
     if hessian.sparse is None:
         return 0.0
     sums = hessian.sparse.getDiagonal() if hessian.complete else hessian.sparse.getRowSum()
-    return max(sums.sum() / total(space.comm, space.weights), 0.0)
+    return max(sums.sum() / global_sum(space.comm, space.weights), 0.0)
 
 
 class LimitedBFGS:
@@ -83,24 +73,24 @@ class LimitedBFGS:
             return Hessian(lambda d: space.vector(first * d.array_r), diagonal_matrix(comm, first))
         steps, changes = np.array(self._steps), np.array(self._changes)
         basis = np.vstack([first * steps, changes])
-        lengths, gains = np.hsplit(reduced(comm, steps @ basis.T), 2)
+        lengths, gains = np.hsplit(allreduce(comm, steps @ basis.T), 2)
         lower = np.tril(gains, -1)
         core = scipy.linalg.lu_factor(np.block([[lengths, lower], [lower.T, -np.eye(len(steps))]]))
 
         def apply(d: Vec) -> Vec:
-            weights = scipy.linalg.lu_solve(core, reduced(comm, basis @ d.array_r))
+            weights = scipy.linalg.lu_solve(core, allreduce(comm, basis @ d.array_r))
             return space.vector(first * d.array_r - weights @ basis)
 
         return Hessian(apply, diagonal_matrix(comm, first))
 
 
-class Curvatures:
+class HessianSource:
     """The exact Hessian or the BFGS matrix, by a method's ``hessian`` and ``memory``."""
 
-    def __init__(self, problem: Composite, hessian: str, memory: int, typical: float) -> None:
+    def __init__(self, problem: Composite, method: SecondOrder, typical: float) -> None:
         self._smooth = problem.smooth
-        exact = hessian == "exact" or (hessian == "auto" and problem.smooth.has_hessian)
-        self._bfgs = None if exact else LimitedBFGS(problem.space, memory, typical)
+        exact = method.hessian != "bfgs" and problem.smooth.has_hessian
+        self._bfgs = None if exact else LimitedBFGS(problem.space, method.memory, typical)
 
     def at(self, point: Point) -> Hessian:
         """The matrix for a step from ``point``."""

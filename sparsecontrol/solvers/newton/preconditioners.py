@@ -4,19 +4,19 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.linear_solver import LinearSolver
 from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Mat, Vec, filled
 from sparsecontrol.linalg.subspace import Subspace
-from sparsecontrol.penalties.term import Curvature
+from sparsecontrol.penalties.term import TermHessian
 
 
 def is_mass_like(matrix: Mat) -> bool:
     """Whether rows keep a good share of their diagonal when summed, as no derivative's do."""
     sums, diagonal = matrix.getRowSum().array_r, matrix.getDiagonal().array_r
-    return not anywhere(matrix.comm.tompi4py(), sums < 0.5 * diagonal)
+    return not global_any(matrix.comm.tompi4py(), sums < 0.5 * diagonal)
 
 
 def sparse_inverse(matrix: Mat, dimension: int) -> Action:
@@ -46,7 +46,7 @@ def sparse_inverse(matrix: Mat, dimension: int) -> Action:
     return apply
 
 
-def group_inverse(subspace: Subspace, diagonal: Vec, curvature: Curvature) -> Action:
+def group_inverse(subspace: Subspace, diagonal: Vec, curvature: TermHessian) -> Action:
     """The inverse of a diagonal plus the curvature of groups, by Sherman and Morrison."""
     assert curvature.axis is not None and curvature.along is not None
     shape = curvature.axis.shape

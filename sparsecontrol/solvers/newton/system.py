@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsecontrol.composite.smooth import Hessian
-from sparsecontrol.linalg.collective import anywhere, largest
+from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.krylov import INDEFINITE, Krylov, Reason, check_outcome
 from sparsecontrol.linalg.linear_solver import LinearSolver
 from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec
 from sparsecontrol.linalg.subspace import Subspace
-from sparsecontrol.penalties.term import Curvature
-from sparsecontrol.solvers.newton.assembled import CoupledSystem, EnrichedMatrix
+from sparsecontrol.penalties.term import TermHessian
+from sparsecontrol.solvers.newton.assembled import KKTSystem, SparseNewtonMatrix
 from sparsecontrol.solvers.newton.preconditioners import group_inverse, is_mass_like, sparse_inverse
 
 _SUBJECT = "the Newton system"
@@ -30,7 +30,7 @@ class NewtonSystem:
 
     If H is a sparse matrix, the sum is assembled and goes to the linear solver that the user
     chose. Otherwise CG runs on the action of H. Its preconditioner is the sparse part of the
-    sum with what is learnt of the rest, and, once that needs too many iterations, the coupled
+    sum with a low-rank model of the rest, and, once that needs too many iterations, the coupled
     state and adjoint system. One object serves a whole run, and keeps its symbolic factors.
 
     Attributes:
@@ -41,10 +41,13 @@ class NewtonSystem:
 
     def __init__(self, space: Space, options: LinearOptions) -> None:
         self._space, self._options = space, options
-        self._enriched = EnrichedMatrix()
+        self._enriched = SparseNewtonMatrix()
         self._assembled: LinearSolver | None = None
-        self._coupled: CoupledSystem | None = None
-        self._unresolved = 0.0
+        self._coupled: KKTSystem | None = None
+        self._hessian, self._curvatures = Hessian(lambda step: 0 * step), list[TermHessian]()
+        self._diagonal, self._subspace = space.vector(), Subspace(space, space.weights < 0)
+        self._krylov: Krylov | None = None
+        self._unresolved, self._mark = 0.0, 0
         self.indefinite = False
         self.iterations = 0
 
@@ -52,14 +55,14 @@ class NewtonSystem:
         self,
         hessian: Hessian,
         diagonal: Array | float = 0.0,
-        curvatures: Sequence[Curvature] = (),
+        curvatures: Sequence[TermHessian] = (),
         free: Mask | None = None,
     ) -> None:
         """Set the matrix. ``diagonal`` includes the weights."""
         self._hessian, self._curvatures = hessian, list(curvatures)
         self._diagonal = self._space.vector(diagonal)
         self._subspace = Subspace(self._space, free)
-        self._mark = hessian.learnt.forgettings if hessian.learnt else 0
+        self._mark = hessian.low_rank.compressions if hessian.low_rank else 0
         if not self._subspace.size:
             return
         if hessian.complete:
@@ -81,18 +84,30 @@ class NewtonSystem:
     def recall(self, step: Vec) -> Vec:
         """H times the step of the last solve. It costs no PDE solve if CG's products were kept."""
         hessian = self._hessian
-        if hessian.learnt is None or self._coupled or hessian.learnt.forgettings != self._mark:
+        if hessian.low_rank is None or self._coupled or hessian.low_rank.compressions != self._mark:
             return hessian.apply(step)
-        return hessian.estimate(step)
+        return hessian.apply_approximate(step)
 
-    def solve(self, rhs: Vec, rtol: float) -> Vec:
-        """The step, with a residual of ``rtol`` times ``rhs`` where the solver gets that far."""
+    def solve(self, rhs: Vec, rtol: float, fixed: Array | None = None, cap: float = np.inf) -> Vec:
+        """The step, which is ``fixed`` off the free entries, or zero there.
+
+        Where the solver gets that far, its residual is ``rtol`` times the right-hand side, or
+        times ``cap`` if that is smaller.
+        """
+        known = None if fixed is None else self._space.vector(fixed)
+        rhs = rhs - self.apply(known) if known is not None and known.norm() else rhs
+        if cap < np.inf:
+            rtol = max(rtol * cap / max(self._space.dual_norm(rhs), cap), 1e-12)
+        return self._solve(rhs, rtol) if known is None else known + self._solve(rhs, rtol)
+
+    def _solve(self, rhs: Vec, rtol: float) -> Vec:
         subspace, self.indefinite = self._subspace, False
         b = subspace.restrict(rhs)
         if not subspace.size or not b.norm():
             return self._space.vector()
         if self._hessian.complete:
             return subspace.extend(self._solve_assembled(b, rtol))
+        assert self._krylov is not None
         patient = self._coupled is None and self._may_couple()
         most = _PATIENCE if patient else _MOST_REFINEMENTS if self._coupled else _MOST_ITERATIONS
         step, reason, iterations = self._krylov.solve(
@@ -101,11 +116,11 @@ class NewtonSystem:
         self.iterations += iterations
         if patient and reason == Reason.DIVERGED_MAX_IT:
             self._set_up_coupled()
-            return self.solve(rhs, rtol)
+            return self._solve(rhs, rtol)
         self.indefinite = reason in INDEFINITE or bool(self._coupled and self._coupled.indefinite)
         return subspace.extend(step)
 
-    def _sparse_part(self, curvatures: list[Curvature], shift: float = 0.0) -> Mat:
+    def _sparse_part(self, curvatures: list[TermHessian], shift: float = 0.0) -> Mat:
         diagonal = self._diagonal + self._space.vector(shift * self._space.weights)
         return self._enriched.assemble(self._hessian.sparse, diagonal, curvatures)
 
@@ -132,7 +147,7 @@ class NewtonSystem:
 
     def _may_couple(self) -> bool:
         chosen = {"pc_type", "ksp_max_it"} & set(self._options.petsc)
-        return self._hessian.coupling is not None and not chosen
+        return self._hessian.kkt is not None and not chosen
 
     def _has_derivatives(self) -> bool:
         """Whether the matrix has operators or stiffness, which no pointwise inverse can match."""
@@ -141,12 +156,12 @@ class NewtonSystem:
         return with_operator or (sparse is not None and not is_mass_like(sparse))
 
     def _set_up_coupled(self) -> None:
-        assert self._hessian.coupling is not None
+        assert self._hessian.kkt is not None
         on_control = [c for c in self._curvatures if not c.term.on_state]
         on_state = [c for c in self._curvatures if c.term.on_state]
-        self._coupled = self._coupled or CoupledSystem(self._space, self._hessian.dimension)
+        self._coupled = self._coupled or KKTSystem(self._space, self._hessian.dimension)
         self._coupled.factorise(
-            self._hessian.coupling, self._sparse_part(on_control), on_state, self._subspace.free
+            self._hessian.kkt, self._sparse_part(on_control), on_state, self._subspace.free
         )
         self._set_up_krylov(self._subspace.restricted(self._coupled.solve), None)
 
@@ -157,21 +172,21 @@ class NewtonSystem:
         apart = [c for c in groups if c.term.group > _LONGEST_BLOCK or not self._has_derivatives()]
         short = [c for c in usable if c not in apart]
         whole = self._sparse_part(short, self._unresolved)
-        if anywhere(self._space.comm, (diagonal := whole.getDiagonal().array_r) <= 0):
+        if global_any(self._space.comm, (diagonal := whole.getDiagonal().array_r) <= 0):
             whole = self._sparse_part(short, self._safe_shift(diagonal))
         sparse = subspace.submatrix(whole)
         if apart:
             inverse = group_inverse(subspace, whole.getDiagonal(), apart[0])
         else:
             inverse = sparse_inverse(sparse, hessian.dimension)
-        if hessian.learnt is not None:
-            inverse = hessian.learnt.corrected(inverse, subspace.free, subspace.vector())
+        if hessian.low_rank is not None:
+            inverse = hessian.low_rank.corrected(inverse, subspace.free, subspace.vector())
         self._set_up_krylov(inverse, sparse)
 
     def _safe_shift(self, diagonal: Array) -> float:
         """A multiple of the weights that makes a diagonal positive, and is of its size."""
         size = self._space.norm(diagonal / self._space.weights) / self._space.norm(1.0)
-        deficit = largest(self._space.comm, -diagonal / self._space.weights)
+        deficit = global_max(self._space.comm, -diagonal / self._space.weights)
         return self._unresolved + 2 * deficit + (1e-3 * size or 1.0)
 
     def _set_up_krylov(self, inverse: Action, sparse: Mat | None) -> None:
@@ -179,14 +194,14 @@ class NewtonSystem:
         self._krylov = Krylov(self._subspace, inverse, sparse, options, _SUBJECT)
 
     def _observe(self, step: Vec, image: Vec) -> None:
-        """Learn from a product with H, and note how much of it the preconditioner lacks."""
+        """Update the low-rank model by a product with H, and note what it lacked."""
         hessian = self._hessian
         if hessian.complete or self._coupled:
             return
         rest = hessian.rest(step, image)
-        if hessian.learnt is None:
+        if hessian.low_rank is None:
             missing = rest.dot(step)
         else:
-            missing = hessian.learnt.learn(step.array_r, rest.array_r)
+            missing = hessian.low_rank.update(step.array_r, rest.array_r)
         if length := self._space.dot(step.array_r, step.array_r):
             self._unresolved = max(missing / length, 0.0)

@@ -11,42 +11,35 @@ from typing import ClassVar
 
 import numpy as np
 
+from sparsecontrol.checks import fraction, is_number, positive
 from sparsecontrol.composite.problem import Composite
-from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere, largest, total
+from sparsecontrol.linalg.collective import global_any, global_max, global_sum
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
     Iterates,
-    Method,
+    SecondOrder,
     Settings,
-    check_positive,
-    needs_hessian,
     needs_separable,
 )
-from sparsecontrol.solvers.newton.hessians import (
-    Curvatures,
-    check_hessian_choice,
-    leading_curvature,
-)
+from sparsecontrol.solvers.newton.hessians import HessianSource, leading_curvature
 from sparsecontrol.solvers.newton.system import NewtonSystem
 from sparsecontrol.solvers.oesom.step import OrthantStep
 
 # The default βγ, as a multiple of the curvature of f. The paper's best γ gives about this.
-_STIFFNESS = 1e3
+_ENRICHMENT = 1e3
 # Where the Hessian is singular, a step needs some curvature added. It fades with the residual.
 _LEAST_DAMPING = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class OESOM(Method):
+class OESOM(SecondOrder):
     """Algorithm 1: Newton steps with the curvature of a Huber function near the kinks.
 
     Args:
         enrichment: The paper's γ. Entries within 1/γ of zero or of a bound get the curvature βγ.
             The default comes from the problem's scale.
-        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
-        memory: How many steps the BFGS matrix remembers.
+        hessian, memory: See `SecondOrder`.
         safeguards: False runs the method as printed, which stalls near the solution.
     """
 
@@ -54,29 +47,29 @@ class OESOM(Method):
     default_iterations: ClassVar[int] = 1000
 
     enrichment: float | None = None
-    hessian: str = "auto"
-    memory: int = 20
     safeguards: bool = True
 
     def __post_init__(self) -> None:
-        check_positive(self.enrichment, "enrichment")
-        check_hessian_choice(self.hessian, self.memory)
+        if self.enrichment is not None:
+            positive(self.enrichment, "enrichment")
+        super().__post_init__()
 
     def _obstacle(self, problem: Composite) -> str | None:
-        exact = needs_hessian(problem) if self.hessian == "exact" else None
-        return needs_separable(problem, groups=False) or exact
+        return needs_separable(problem, groups=False) or super()._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
         space, point = problem.space, problem.first
         yield (iterate := problem.measure(point))
         pseudo_gradient = problem.pseudo_gradient(point)
         typical = leading_curvature(problem)
-        curvatures = Curvatures(problem, self.hessian, self.memory, typical)
+        curvatures = HessianSource(problem, self, typical)
         system = NewtonSystem(space, settings.linear)
         threshold = problem.separable.threshold
-        strongest = largest(space.comm, threshold) or largest(space.comm, np.abs(pseudo_gradient))
+        strongest = global_max(space.comm, threshold) or global_max(
+            space.comm, np.abs(pseudo_gradient)
+        )
         threshold = np.where(threshold > 0, threshold, strongest)
-        standard = self.enrichment or _STIFFNESS * typical / strongest
+        standard = self.enrichment or _ENRICHMENT * typical / strongest
         steps_off_kink, damping = np.zeros(len(threshold)), _LEAST_DAMPING * self.safeguards
         iterations = count(1)
         while True:
@@ -94,7 +87,7 @@ class OESOM(Method):
                 system,
                 point,
                 curvatures.at(point),
-                stiffness=threshold * gamma * enriched
+                diagonal=threshold * gamma * enriched
                 + damping * typical * min(iterate.residual, 1),
                 free=self._free(strongly_active),
                 forcing=self._forcing(next(iterations), iterate.residual),
@@ -106,7 +99,7 @@ class OESOM(Method):
             damping = max(damping, _LEAST_DAMPING * self.safeguards)
             curvatures.moved(point, new)  # (10)
             point = new
-            active = total(space.comm, strongly_active)
+            active = global_sum(space.comm, strongly_active)
             iterate = problem.measure(point, step=length, enrichment=gamma, strongly_active=active)
             yield iterate
 
@@ -134,9 +127,11 @@ class ReducedOESOM(OESOM):
 
     def _gamma(self, problem: Composite, standard: float, excess: Array, distance: Array) -> float:
         off_kink = (distance > 0) & np.isfinite(distance)
-        if self.enrichment or not anywhere(problem.space.comm, off_kink):
+        if self.enrichment or not global_any(problem.space.comm, off_kink):
             return standard
-        gamma = largest(problem.space.comm, np.abs(excess[off_kink]) / distance[off_kink])  # (60)
+        gamma = global_max(
+            problem.space.comm, np.abs(excess[off_kink]) / distance[off_kink]
+        )  # (60)
         return (min(gamma, standard) if self.safeguards else gamma) or standard
 
     def _free(self, strongly_active: Mask) -> Mask | None:
@@ -161,16 +156,12 @@ class InexactOESOM(OESOM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        number = isinstance(self.forcing, float) and 0 < self.forcing < 1
-        if not number and self.forcing not in ("halving", "residual"):
-            raise SparseControlError(
-                f"forcing must lie between 0 and 1, or be 'halving' or 'residual', "
-                f"not {self.forcing!r}."
-            )
+        if self.forcing not in ("halving", "residual"):
+            fraction(self.forcing, "forcing, unless it is 'halving' or 'residual',")
 
     def _forcing(self, k: int, residual: float) -> float:
-        if isinstance(self.forcing, float):
-            return self.forcing
+        if is_number(self.forcing):
+            return float(self.forcing)
         return float(np.clip(0.5**k if self.forcing == "halving" else residual, 1e-10, 0.5))
 
 

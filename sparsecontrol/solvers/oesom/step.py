@@ -6,11 +6,11 @@ import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.composite.smooth import Hessian
-from sparsecontrol.linalg.collective import anywhere
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.space import Array, Mask
+from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection, backtrack
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
-ARMIJO = 1e-4
 _MOST_PINNINGS = 4
 _MOST_HALVINGS = 60
 
@@ -20,7 +20,7 @@ class OrthantStep:
     """The ways to leave ``point``.
 
     Attributes:
-        stiffness: The enrichment βΓ, without the weights.
+        diagonal: The enrichment βΓ, without the weights.
         free: The entries in the system, or None for all.
         forcing: The relative residual to which it is solved.
     """
@@ -31,7 +31,7 @@ class OrthantStep:
     system: NewtonSystem
     point: Point
     hessian: Hessian
-    stiffness: Array
+    diagonal: Array
     free: Mask | None
     forcing: float
 
@@ -44,23 +44,20 @@ class OrthantStep:
         """The solution of the enriched system, given the ``fixed`` step off the free entries."""
         space = self.problem.space
         rhs = space.vector(-space.weights * self._pseudo_gradient)
-        self.system.update(self.hessian, space.weights * self.stiffness, free=free)
-        if fixed is None:
-            return self.system.solve(rhs, self.forcing).array_r
-        rhs -= self.system.apply(space.vector(fixed))
-        return fixed + self.system.solve(rhs, self.forcing).array_r
+        self.system.update(self.hessian, space.weights * self.diagonal, free=free)
+        return self.system.solve(rhs, self.forcing, fixed).array_r
 
     def _downhill(self) -> Array:
         """The direction, with more and more curvature added while f's own is negative."""
         space = self.problem.space
-        direction, shift = self._direction(self.free), 0.0
+        direction, inertia = self._direction(self.free), InertiaCorrection(1.0, 1e-3, 4)
         for _ in range(_MOST_HALVINGS):
             if not self.system.indefinite and space.dot(direction, self._pseudo_gradient) < 0:
                 break
             image = self.hessian.apply(space.vector(self._pseudo_gradient))
-            size = space.dual_norm(image) / space.norm(self._pseudo_gradient) or 1.0
-            shift = 4 * shift or 1e-3 * size
-            self.stiffness = self.stiffness + shift
+            inertia.scale = space.dual_norm(image) / space.norm(self._pseudo_gradient) or 1.0
+            inertia.increase()
+            self.diagonal = self.diagonal + inertia.shift
             direction = self._direction(self.free)
         return direction
 
@@ -91,14 +88,12 @@ class OrthantStep:
                 return new, 1.0
             landed = self._project(pinned)
             crossing = free & (landed != self._x + pinned)
-            if not anywhere(self.problem.space.comm, crossing):
+            if not global_any(self.problem.space.comm, crossing):
                 break
             free = free & ~crossing
             pinned = self._direction(free, np.where(free, 0, landed - self._x))
         else:
             if new := self._try(pinned):
                 return new, 1.0
-        for halvings in range(1, _MOST_HALVINGS):
-            if new := self._try(0.5**halvings * direction):
-                return new, 0.5**halvings
-        return None, 0.0
+        shorter = backtrack(lambda length: self._try(length * direction), _MOST_HALVINGS - 1, 0.5)
+        return shorter or (None, 0.0)

@@ -9,25 +9,14 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from sparsecontrol.checks import fraction, positive
 from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import anywhere
-from sparsecontrol.solvers.method import (
-    NO_DESCENT,
-    Iterates,
-    Method,
-    Settings,
-    check_positive,
-    needs_hessian,
-)
-from sparsecontrol.solvers.newton.hessians import (
-    Curvatures,
-    check_hessian_choice,
-    typical_curvature,
-)
+from sparsecontrol.linalg.collective import global_any
+from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Settings
+from sparsecontrol.solvers.newton.hessians import HessianSource, typical_curvature
 from sparsecontrol.solvers.rrn.huber import Relaxed, prior_of
-from sparsecontrol.solvers.rrn.polish import ExactZeros
-from sparsecontrol.solvers.rrn.polish_terms import Kinked, Rounded, Unrelaxed
+from sparsecontrol.solvers.rrn.polish import ActiveSetPolish
+from sparsecontrol.solvers.rrn.polish_terms import ActiveSetTerm, HuberTerm, PolishTerm
 from sparsecontrol.solvers.rrn.relaxation import Relaxation
 from sparsecontrol.solvers.rrn.start import image_scales, single_entry, warm_huber
 from sparsecontrol.solvers.rrn.step import RegularizedNewton
@@ -41,15 +30,14 @@ _SETTLED = 0.3  # η
 
 
 @dataclass(frozen=True, kw_only=True)
-class RRN(Method):
+class RRN(SecondOrder):
     """Algorithm 3.6, inside the smoothing scheme of Algorithm 5.1. It finds a local minimum.
 
     Args:
         initial_huber: The Huber parameter to begin with. The default comes from the problem's
             scale, except that a start other than zero begins at a penalty's own ``huber``.
         reduction: The paper's ν, the factor by which the Huber parameter falls at a time.
-        hessian: ``exact``, ``bfgs``, or ``auto`` for the exact one where there is one.
-        memory: How many steps the BFGS matrix remembers.
+        hessian, memory: See `SecondOrder`.
     """
 
     name: ClassVar[str] = "rrn"
@@ -58,17 +46,12 @@ class RRN(Method):
 
     initial_huber: float | None = None
     reduction: float = 0.2
-    hessian: str = "auto"
-    memory: int = 20
 
     def __post_init__(self) -> None:
-        check_positive(self.initial_huber, "initial_huber")
-        check_hessian_choice(self.hessian, self.memory)
-        if not (isinstance(self.reduction, float) and 0 < self.reduction < 1):
-            raise SparseControlError(f"reduction must lie between 0 and 1, not {self.reduction!r}.")
-
-    def _obstacle(self, problem: Composite) -> str | None:
-        return needs_hessian(problem) if self.hessian == "exact" else None
+        if self.initial_huber is not None:
+            positive(self.initial_huber, "initial_huber")
+        super().__post_init__()
+        fraction(self.reduction, "reduction")
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
         return _Smoothing(self, problem, settings).run()
@@ -90,7 +73,7 @@ class _Smoothing:
         self._method, self._problem, self._rtol = method, problem, settings.rtol
         point = problem.first
         typical = typical_curvature(problem, point, problem.space.slope(point.gradient))
-        self._curvatures = Curvatures(problem, method.hessian, method.memory, typical)
+        self._curvatures = HessianSource(problem, method, typical)
         self._newton = RegularizedNewton(
             problem, self._curvatures, typical, settings, method._adaptive
         )
@@ -109,8 +92,8 @@ class _Smoothing:
         ):
             yield start
         last = yield from self._descend(here)
-        if cold and last and (rival := self._rival(last)):
-            last = yield from self._descend(rival)
+        if cold and last and (restart := self._restart(last)):
+            last = yield from self._descend(restart)
         if last:
             yield last
         return NO_DESCENT
@@ -128,8 +111,8 @@ class _Smoothing:
         hubers = [max(goal, self._method.reduction * huber) for goal, huber in pairs]
         return Relaxation(self._problem, here.point, hubers)
 
-    def _rival(self, last: Iterate) -> Relaxation | None:
-        """A lower place to go on from, if the first descent ended in a poor local minimum."""
+    def _restart(self, last: Iterate) -> Relaxation | None:
+        """A lower point to start again from, if the first descent ended in a poor local minimum."""
         problem = self._problem
         point = single_entry(problem) or problem.origin
         if problem.objective(point) >= last.objective - _NOTICEABLE * abs(last.objective):
@@ -165,36 +148,38 @@ class _Smoothing:
             here, iterate = new, new.iterate(**self._newton.details)
 
     def _settled(self, here: Relaxation, share: float) -> bool:
-        """Line 4: whether γ is to fall, as the residual is small beside the penalty's force."""
-        force = self._problem.space.dual_norm(here.gradient - here.point.gradient)
+        """Line 4: whether γ is to fall, as the residual is small beside the penalty's gradient."""
+        penalty = self._problem.space.dual_norm(here.gradient - here.point.gradient)
         least = min(self._rtol, 1e-8) * self._problem.gradient_scale
-        enough = max(_SETTLED * share**0.5 * force, least)
+        enough = max(_SETTLED * share**0.5 * penalty, least)
         return here.hubers != self._goals and here.error <= enough
 
     def _finish(self, here: Relaxation, earlier: Relaxation, share: float) -> list[Iterate]:
         """The steps to exact zeros, if only those remain to be found and they have stayed put."""
         if any(0 < goal < huber for goal, huber in zip(self._goals, here.hubers, strict=True)):
             return []
-        parts: list[Unrelaxed] = []
+        parts: list[PolishTerm] = []
         moved = False
         for now, before, scale in zip(here.terms, earlier.terms, self._scales, strict=True):
-            # The rows of an operator can fade into zero with no last one above it.
+            # The sizes of an operator's rows can fall to zero with no gap above it.
             if now.prior.huber or (now.term.operator is not None and share <= _FADED):
-                parts.append(Rounded(now))
+                parts.append(HuberTerm(now))
             else:
-                parts.append(Kinked(now, scale, now.small))
+                parts.append(ActiveSetTerm(now, scale, now.small))
                 moved |= bool((now.small != before.small).any())
-        if anywhere(self._problem.space.comm, moved):
+        if global_any(self._problem.space.comm, moved):
             return []
         system = self._newton.system
-        return ExactZeros(self._problem, parts).solve(here, system, self._curvatures, self._rtol)
+        return ActiveSetPolish(self._problem, parts).solve(
+            here, system, self._curvatures, self._rtol
+        )
 
     def _as_it_is(self, here: Relaxation) -> Iterate:
         """The point with the residual of the user's problem."""
-        parts: list[Unrelaxed] = [
-            Rounded(Relaxed(each.term, goal, each.image))
+        parts: list[PolishTerm] = [
+            HuberTerm(Relaxed(each.term, goal, each.image))
             if goal
-            else Kinked(each, scale, each.small & (each.size == 0))
+            else ActiveSetTerm(each, scale, each.small & (each.size == 0))
             for each, goal, scale in zip(here.terms, self._goals, self._scales, strict=True)
         ]
-        return ExactZeros(self._problem, parts).measure(here.point)
+        return ActiveSetPolish(self._problem, parts).measure(here.point)

@@ -4,10 +4,10 @@ import numpy as np
 
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.concave import Concave, ConcavePrior
-from sparsecontrol.penalties.term import Curvature, Term, magnitudes
+from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 
 _ABSOLUTE_VALUE = ConcavePrior(1.0, lambda s: s, lambda s: 1.0, lambda s: 0.0)
-# Changes below this share of a value are taken from derivatives, since rounding swamps them.
+# Changes below this share of a value are taken from derivatives, since rounding exceeds them.
 _RESOLUTION = 1e-5
 
 
@@ -79,14 +79,14 @@ class Relaxed:
         """The part of ``moved`` in the direction of C x, for the groups above γ."""
         return np.einsum("ij,ij->i", self._axis, moved)
 
-    def curvature(self, less: Array) -> Curvature:
+    def curvature(self, less: Array) -> TermHessian:
         """The reweighted Hessian, with ``less`` taken off in the direction of C x."""
         weights, along = self.term.weights, self.reweighting - less
         if self.term.group == 1:
-            return Curvature(self.term, weights * along)
-        return Curvature(self.term, weights * self.reweighting, weights * along, self._axis)
+            return TermHessian(self.term, weights * along)
+        return TermHessian(self.term, weights * self.reweighting, weights * along, self._axis)
 
     def next_dual(self, regularization: Array, moved: Array) -> Array:
         """The Newton update (3.13) of the dual variable, where ``moved`` is C times the step."""
-        bent = (regularization * self.along(moved))[:, None] * self._axis
-        return self.dual + self.reweighting[:, None] * moved - bent
+        correction = (regularization * self.along(moved))[:, None] * self._axis
+        return self.dual + self.reweighting[:, None] * moved - correction

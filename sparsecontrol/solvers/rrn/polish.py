@@ -3,11 +3,11 @@
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array, Mask, Vec
-from sparsecontrol.solvers.newton.hessians import Curvatures
+from sparsecontrol.solvers.newton.hessians import HessianSource
 from sparsecontrol.solvers.newton.system import NewtonSystem
-from sparsecontrol.solvers.rrn.polish_terms import Unrelaxed
+from sparsecontrol.solvers.rrn.polish_terms import PolishTerm
 from sparsecontrol.solvers.rrn.relaxation import Relaxation, blocked
 
 _MOST_STEPS = 12
@@ -17,16 +17,17 @@ _ROUNDING = 1e-14
 _FINE, _FINEST = 1e-10, 1e-14
 
 
-class ExactZeros:
+class ActiveSetPolish:
     """The user's problem near a solution of its relaxation, with one of ``parts`` a term."""
 
-    def __init__(self, problem: Composite, parts: list[Unrelaxed]) -> None:
+    def __init__(self, problem: Composite, parts: list[PolishTerm]) -> None:
         self._problem, self._parts = problem, parts
+        self._gradient, self._movable = problem.space.vector(), problem.lower < problem.upper
 
     def _held(self) -> Mask:
         return np.any([part.entries() for part in self._parts], axis=0)
 
-    def _pull(self, values: list[Array], start: Vec) -> Vec:
+    def _add_transposed(self, values: list[Array], start: Vec) -> Vec:
         pairs = zip((part.term for part in self._parts), values, strict=True)
         return sum((term.adjoint(term.weights[:, None] * each) for term, each in pairs), start)
 
@@ -34,14 +35,16 @@ class ExactZeros:
         """The objective and the optimality residual at ``point``."""
         problem, space, parts, x = self._problem, self._problem.space, self._parts, point.x.array_r
         for part in parts:
-            part.look(point.x)
-        gradient = self._pull([part.dual for part in parts], point.gradient)
+            part.evaluate(point.x)
+        gradient = self._add_transposed([part.dual for part in parts], point.gradient)
         for part in parts:
-            gradient = part.balance(gradient, ~blocked(problem, x, -gradient.array_r))
+            gradient = part.cancel_on_zeros(gradient, ~blocked(problem, x, -gradient.array_r))
         self._gradient, self._movable = gradient, ~blocked(problem, x, -gradient.array_r)
-        objective = point.value + total(space.comm, [p.value() for p in parts]) + problem.constant
+        objective = (
+            point.value + global_sum(space.comm, [p.value() for p in parts]) + problem.constant
+        )
         stationarity = space.norm(self._movable * space.slope(gradient)) / problem.gradient_scale
-        gap = total(space.comm, [part.gap() for part in parts])
+        gap = global_sum(space.comm, [part.gap() for part in parts])
         return Iterate(
             point.x,
             objective,
@@ -52,7 +55,7 @@ class ExactZeros:
         )
 
     def solve(
-        self, start: Relaxation, system: NewtonSystem, curvatures: Curvatures, rtol: float
+        self, start: Relaxation, system: NewtonSystem, curvatures: HessianSource, rtol: float
     ) -> list[Iterate]:
         """Iterates that descend to a stationary point, or none if the zeros were the wrong ones.
 
@@ -65,7 +68,7 @@ class ExactZeros:
             if point is None:
                 return []
             iterate = self.measure(point)
-            if not any(part.loose() for part in self._parts):
+            if not any(part.infeasible() for part in self._parts):
                 level = iterate.objective - _ROUNDING * abs(iterate.objective)
                 iterates = [each for each in iterates if each.objective >= level]
                 if level <= start.objective:
@@ -81,13 +84,14 @@ class ExactZeros:
         return iterates if iterates and iterates[-1].residual <= _FINE else []
 
     def _newton_step(
-        self, system: NewtonSystem, curvatures: Curvatures, point: Point, residual: float
+        self, system: NewtonSystem, curvatures: HessianSource, point: Point, residual: float
     ) -> Vec:
         blocks = [part.curvature() for part in self._parts]
         system.update(curvatures.at(point), 0.0, blocks, self._movable & ~self._held())
-        # Springs on the rows of an operator swell the right-hand side.
-        springs = any(part.term.operator is not None for part in self._parts)
-        forcing = 1e-9 if springs else float(np.clip(residual, 1e-6, 1e-3))
+        # With an operator, the right-hand side grows with the penalty parameter.
+        penalized = any(part.term.operator is not None for part in self._parts)
+        forcing = 1e-9 if penalized else float(np.clip(residual, 1e-6, 1e-3))
         return system.solve(
-            -self._pull([p.tension() for p in self._parts], self._gradient), forcing
+            -self._add_transposed([p.constraint_rhs() for p in self._parts], self._gradient),
+            forcing,
         )

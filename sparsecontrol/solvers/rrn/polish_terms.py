@@ -4,19 +4,19 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import anywhere, largest
+from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.space import Array, Mask, Vec
-from sparsecontrol.penalties.term import Curvature, Term, magnitudes
+from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 from sparsecontrol.solvers.rrn.huber import Relaxed, shortened
 
 # C x counts as zero below this share of its scale, which is what rounding leaves of a zero.
 _ROUNDING = 1e-12
-# Rows of an operator are held at zero by multipliers and a spring this much stiffer than the
-# last Huber parabola.
-_STIFFENING = 1e3
+# Rows of an operator are held at zero by an augmented Lagrangian, whose penalty is this many times
+# the curvature of the last Huber parabola.
+_PENALTY_FACTOR = 1e3
 
 
-class Unrelaxed(ABC):
+class PolishTerm(ABC):
     """What the last steps of the smoothing scheme ask of a term. Sums are this rank's share.
 
     Attributes:
@@ -29,7 +29,7 @@ class Unrelaxed(ABC):
     zeros: Mask
 
     @abstractmethod
-    def look(self, x: Vec) -> None:
+    def evaluate(self, x: Vec) -> None:
         """Evaluate at ``x``."""
 
     @abstractmethod
@@ -37,11 +37,11 @@ class Unrelaxed(ABC):
         """The term's share of the objective."""
 
     @abstractmethod
-    def tension(self) -> Array:
+    def constraint_rhs(self) -> Array:
         """What the right-hand side of a Newton step has besides ``dual``."""
 
     @abstractmethod
-    def curvature(self) -> Curvature:
+    def curvature(self) -> TermHessian:
         """The term's share of the matrix of that step."""
 
     @abstractmethod
@@ -52,11 +52,11 @@ class Unrelaxed(ABC):
         """The entries of x that are held at zero."""
         return np.zeros(len(self.term.space.weights), bool)
 
-    def balance(self, gradient: Vec, movable: Mask) -> Vec:
+    def cancel_on_zeros(self, gradient: Vec, movable: Mask) -> Vec:
         """``gradient`` less what those entries can cancel of it."""
         return gradient
 
-    def loose(self) -> bool:
+    def infeasible(self) -> bool:
         """Whether a group that is held at zero has yet to get there, on any rank."""
         return False
 
@@ -65,7 +65,7 @@ class Unrelaxed(ABC):
         return 0.0
 
 
-class Rounded(Unrelaxed):
+class HuberTerm(PolishTerm):
     """A term that keeps its Huber parameter, with the dual variable of Newton's method.
 
     The parameter is the user's, or so small that what lies under it does not count.
@@ -73,24 +73,25 @@ class Rounded(Unrelaxed):
 
     def __init__(self, relaxed: Relaxed) -> None:
         self.term, self.dual, self._relaxed = relaxed.term, relaxed.dual, relaxed
+        self.zeros, self._regularization = relaxed.small, relaxed.regularization(self.dual)
 
-    def look(self, x: Vec) -> None:
+    def evaluate(self, x: Vec) -> None:
         self._relaxed = relaxed = Relaxed(self.term, self._relaxed.huber, self.term.image(x))
-        # Under so steep a parabola, the dual that x implies would drown in the rounding of x.
+        # Under so steep a parabola, the dual that x implies would be mostly the rounding of x.
         self.dual = relaxed.dual if relaxed.prior.huber else shortened(self.dual, relaxed.steepness)
-        self.zeros, self._bend = relaxed.small, relaxed.regularization(self.dual)
+        self.zeros, self._regularization = relaxed.small, relaxed.regularization(self.dual)
 
     def value(self) -> float:
         return float(self.term.weights @ self.term.penalty.profile(self._relaxed.size))
 
-    def tension(self) -> Array:
+    def constraint_rhs(self) -> Array:
         return self._relaxed.dual - self.dual
 
-    def curvature(self) -> Curvature:
-        return self._relaxed.curvature(self._bend)
+    def curvature(self) -> TermHessian:
+        return self._relaxed.curvature(self._regularization)
 
     def advance(self, step: Vec) -> None:
-        self.dual = self._relaxed.next_dual(self._bend, self.term.apply(step))
+        self.dual = self._relaxed.next_dual(self._regularization, self.term.apply(step))
 
     def gap(self) -> float:
         relaxed = self._relaxed
@@ -102,7 +103,7 @@ class Rounded(Unrelaxed):
         return float(self.term.weights @ (most - np.einsum("ij,ij->i", self.dual, relaxed.image)))
 
 
-class Kinked(Unrelaxed):
+class ActiveSetTerm(PolishTerm):
     """A term without relaxation, whose ``held`` groups stay at zero, each with a multiplier.
 
     A group is let go when its multiplier exceeds ψ′(0), and held when a step takes it through zero.
@@ -110,17 +111,20 @@ class Kinked(Unrelaxed):
 
     def __init__(self, relaxed: Relaxed, scale: float, held: Mask) -> None:
         self.term, self._prior, self.held = relaxed.term, relaxed.prior, held
-        self._rounding = _ROUNDING * max(scale, largest(self.term.space.comm, relaxed.size))
+        self._rounding = _ROUNDING * max(scale, global_max(self.term.space.comm, relaxed.size))
         self._tiny = self._rounding if self.term.operator is not None else 1e-100 * scale
         self._steepest = self._prior.derivatives(np.array([self._tiny]))[0][0]
-        self._spring = _STIFFENING * relaxed.prior.parabola(relaxed.huber)[1]
+        self._penalty_weight = _PENALTY_FACTOR * relaxed.prior.parabola(relaxed.huber)[1]
         self.dual, self._axis = relaxed.dual, _directions(relaxed.image)
+        self.zeros, self._image, self._size = held, relaxed.image, relaxed.size
+        self._m = np.maximum(self._size, self._tiny)
+        self._first, self._second = self._prior.derivatives(self._m)
 
     def entries(self) -> Mask:
         on_x = self.term.operator is None
         return np.repeat(self.held, self.term.group) if on_x else super().entries()
 
-    def look(self, x: Vec) -> None:
+    def evaluate(self, x: Vec) -> None:
         self._image = self.term.image(x)
         self._size = magnitudes(self._image)
         apart = self._size > self._tiny
@@ -131,12 +135,12 @@ class Kinked(Unrelaxed):
         self.dual = np.where(self.held[:, None], multiplier, self._first[:, None] * self._axis)
         self.zeros = ~apart & (self.term.weights > 0)
 
-    def balance(self, gradient: Vec, movable: Mask) -> Vec:
+    def cancel_on_zeros(self, gradient: Vec, movable: Mask) -> Vec:
         term = self.term
         if term.operator is not None:
             return gradient
-        force = (movable * gradient.array_r / term.scale).reshape(-1, term.group)
-        wanted = -force * (self.held / np.where(self.held, term.weights, 1))[:, None]
+        slope = (movable * gradient.array_r / term.scale).reshape(-1, term.group)
+        wanted = -slope * (self.held / np.where(self.held, term.weights, 1))[:, None]
         self._release(wanted)
         multiplier = shortened(wanted, self._steepest)
         self.dual = self.dual + multiplier
@@ -150,20 +154,23 @@ class Kinked(Unrelaxed):
     def value(self) -> float:
         return float(self.term.weights @ self._prior.psi(np.where(self.zeros, 0, self._size)))
 
-    def loose(self) -> bool:
-        return anywhere(self.term.space.comm, self.held & ~self.zeros)
+    def infeasible(self) -> bool:
+        return global_any(self.term.space.comm, self.held & ~self.zeros)
 
-    def tension(self) -> Array:
-        return self._spring * self.held[:, None] * self._image
+    def constraint_rhs(self) -> Array:
+        return self._penalty_weight * self.held[:, None] * self._image
 
-    def curvature(self) -> Curvature:
+    def curvature(self) -> TermHessian:
         weights = self.term.weights
-        along = weights * np.where(self.held, self._spring, self._second)
+        along = weights * np.where(self.held, self._penalty_weight, self._second)
         if self.term.group == 1:
-            return Curvature(self.term, along)
-        across = np.minimum(self._first / self._m, self._spring)
-        return Curvature(
-            self.term, weights * np.where(self.held, self._spring, across), along, self._axis
+            return TermHessian(self.term, along)
+        across = np.minimum(self._first / self._m, self._penalty_weight)
+        return TermHessian(
+            self.term,
+            weights * np.where(self.held, self._penalty_weight, across),
+            along,
+            self._axis,
         )
 
     def advance(self, step: Vec) -> None:
@@ -171,7 +178,7 @@ class Kinked(Unrelaxed):
         beyond = np.einsum("ij,ij->i", image, self._axis) < -self._tiny
         crossing = beyond & ~self.held & (self.term.weights > 0)
         if self.term.operator is not None:
-            wanted = self.dual + self._spring * self.held[:, None] * image
+            wanted = self.dual + self._penalty_weight * self.held[:, None] * image
             self._release(wanted)
             self.dual = shortened(wanted, self._steepest)
         self.held = self.held | crossing

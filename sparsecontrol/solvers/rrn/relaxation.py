@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.linalg.collective import total
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.solvers.rrn.huber import Relaxed
 
@@ -48,7 +48,7 @@ class Relaxation:
     @cached_property
     def objective(self) -> float:
         """The objective, or an upper bound on it while a Huber parameter exceeds the user's."""
-        penalty = total(self.problem.space.comm, [each.bound() for each in self.terms])
+        penalty = global_sum(self.problem.space.comm, [each.bound() for each in self.terms])
         return self.point.value + penalty + self.problem.constant
 
     def iterate(self, **details: float) -> Iterate:
@@ -70,12 +70,14 @@ class Relaxation:
             return None, np.inf
         new, taken = Relaxation(problem, point, self.hubers), point.x - self.point.x
         changes = [a.change(b, taken) for a, b in zip(self.terms, new.terms, strict=True)]
-        return new, problem.smooth_change(self.point, point) + total(problem.space.comm, changes)
+        return new, problem.smooth_change(self.point, point) + global_sum(
+            problem.space.comm, changes
+        )
 
     def rate(self, direction: Array) -> float:
         """The derivative of f_γ along ``direction``, projected on the bounds."""
         moving = ~blocked(self.problem, self.point.x.array_r, direction)
-        return total(self.problem.space.comm, self.gradient.array_r @ (moving * direction))
+        return global_sum(self.problem.space.comm, self.gradient.array_r @ (moving * direction))
 
     def accepts(self, new: "Relaxation | None", change: float) -> bool:
         """The condition (3.11) of sufficient decrease."""

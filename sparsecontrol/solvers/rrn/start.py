@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
-from sparsecontrol.linalg.collective import largest, smallest, total
+from sparsecontrol.linalg.collective import global_max, global_min, global_sum
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.penalties.term import Term, magnitudes
 from sparsecontrol.solvers.newton.hessians import typical_curvature
@@ -17,12 +17,12 @@ def image_scales(problem: Composite, typical: float) -> list[float]:
     x = problem.clip(point.x.array_r - space.slope(point.gradient) / typical)
     probe = space.vector(
         np.random.default_rng(space.comm.rank).uniform(-1, 1, len(space.weights))
-        * (largest(space.comm, np.abs(x.array_r)) or 1.0)
+        * (global_max(space.comm, np.abs(x.array_r)) or 1.0)
     )
     scales = []
     for term in problem.terms:
-        size = largest(space.comm, magnitudes(term.image(x))[term.weights > 0])
-        rough = largest(space.comm, magnitudes(term.apply(probe)))
+        size = global_max(space.comm, magnitudes(term.image(x))[term.weights > 0])
+        rough = global_max(space.comm, magnitudes(term.apply(probe)))
         # A step in the kernel of C, such as a constant under a gradient, tells nothing.
         scales.append(size if size > 1e-9 * rough else rough or 1.0)
     return scales
@@ -31,8 +31,8 @@ def image_scales(problem: Composite, typical: float) -> list[float]:
 def warm_huber(term: Term, point: Point) -> float:
     """A Huber parameter that leaves most of what ``point`` has to say, or 0 if C x vanishes."""
     comm, sizes = term.space.comm, magnitudes(term.image(point.x))
-    present = term.measure * (term.weights > 0) * (sizes > 1e-9 * largest(comm, sizes))
-    return 0.25 * total(comm, present * sizes) / (total(comm, present) or 1.0)
+    present = term.measure * (term.weights > 0) * (sizes > 1e-9 * global_max(comm, sizes))
+    return 0.25 * global_sum(comm, present * sizes) / (global_sum(comm, present) or 1.0)
 
 
 def single_entry(problem: Composite) -> Point | None:
@@ -43,23 +43,25 @@ def single_entry(problem: Composite) -> Point | None:
     space, origin = problem.space, problem.origin
     slope = space.slope(origin.gradient)
     steepness = np.abs(slope) * ~blocked(problem, origin.x.array_r, -slope)
-    steepest = largest(space.comm, steepness)
+    steepest = global_max(space.comm, steepness)
     if not steepest:
         return None
     mine = steepness == steepest
-    owner = smallest(space.comm, np.where(mine, space.comm.rank, np.inf))
+    owner = global_min(space.comm, np.where(mine, space.comm.rank, np.inf))
     direction: Array = -slope * (mine & (np.cumsum(mine) == 1) & (owner == space.comm.rank))
     curvature, squared = typical_curvature(problem, origin, direction), space.norm(direction) ** 2
     images = [(t, t.image(origin.x), t.apply(space.vector(direction))) for t in problem.terms]
     room = np.where(direction > 0, problem.upper, problem.lower) - origin.x.array_r
-    longest = smallest(space.comm, room[direction != 0] / direction[direction != 0], 1 / curvature)
+    longest = global_min(
+        space.comm, room[direction != 0] / direction[direction != 0], 1 / curvature
+    )
 
     def model(length: float) -> float:
         penalty = [
             term.weights @ prior_of(term).profile(magnitudes(image + length * moved))
             for term, image, moved in images
         ]
-        return squared * length * (curvature * length / 2 - 1) + total(space.comm, penalty)
+        return squared * length * (curvature * length / 2 - 1) + global_sum(space.comm, penalty)
 
     length = min(longest * 0.8 ** np.arange(30), key=model)
     point = problem.try_evaluate(problem.clip(origin.x.array_r + length * direction))

@@ -3,10 +3,12 @@
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite
-from sparsecontrol.linalg.collective import anywhere, total
+from sparsecontrol.composite.smooth import Hessian
+from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.method import Settings
-from sparsecontrol.solvers.newton.hessians import Curvatures
+from sparsecontrol.solvers.newton.globalization import InertiaCorrection
+from sparsecontrol.solvers.newton.hessians import HessianSource
 from sparsecontrol.solvers.newton.system import NewtonSystem
 from sparsecontrol.solvers.rrn.relaxation import Relaxation
 
@@ -39,7 +41,7 @@ class RegularizedNewton:
     def __init__(
         self,
         problem: Composite,
-        curvatures: Curvatures,
+        curvatures: HessianSource,
         typical: float,
         settings: Settings,
         adaptive: bool,
@@ -48,7 +50,11 @@ class RegularizedNewton:
         self._adaptive, self._rtol = adaptive, settings.rtol
         self.system = NewtonSystem(problem.space, settings.linear)
         self._duals: list[Array] | None = None
-        self._weight, self._radius, self._shift = 1.0, 0.0, 0.0
+        self._weight, self._radius = 1.0, 0.0
+        self._inertia = InertiaCorrection(typical, 1e-6, 10, negligible=1e-8)
+        self._hessian = Hessian(lambda step: typical * step)
+        # ε, and the diagonal of R for each term.
+        self._ridge, self._r = 0.0, list[Array]()
         self.details: dict[str, float] = {}
 
     def step(self, here: Relaxation) -> Relaxation | None:
@@ -66,11 +72,11 @@ class RegularizedNewton:
         space, x = self._problem.space, here.point.x.array_r
         self._hessian = self._curvatures.at(here.point)
         duals = self._duals or [each.dual for each in here.terms]
-        self._bends = [t.regularization(p) for t, p in zip(here.terms, duals, strict=True)]
+        self._r = [t.regularization(p) for t, p in zip(here.terms, duals, strict=True)]
         energy = [t.term.weights @ (t.reweighting * t.size**2) for t in here.terms]
-        mean = total(space.comm, energy) / (space.dot(x, x) or np.inf)
+        mean = global_sum(space.comm, energy) / (space.dot(x, x) or np.inf)
         self._ridge = _RIDGE * min(mean, self._typical)
-        self._shift = self._shift / 10 if self._shift > 1e-8 * self._typical else 0.0
+        self._inertia.decrease()
 
     def _descend(self, here: Relaxation) -> Relaxation | None:
         direction = self._direction(here)  # lines 5 to 8
@@ -86,11 +92,11 @@ class RegularizedNewton:
         step = self._problem.space.vector(direction)
         images = [each.term.apply(step) for each in here.terms]
         if self._adaptive:
-            self._steer(here, direction, images, full[1])  # lines 9 to 22
+            self._update_weight(here, direction, images, full[1])  # lines 9 to 22
             self.details["radius"] = self._radius
         self._duals = [
-            each.next_dual(bend, image)  # line 24
-            for each, bend, image in zip(here.terms, self._bends, images, strict=True)
+            each.next_dual(r, image)  # line 24
+            for each, r, image in zip(here.terms, self._r, images, strict=True)
         ]
         self.details["krylov"] = self.system.iterations
         return new
@@ -99,19 +105,15 @@ class RegularizedNewton:
         """The solution of (3.5) on the ``free`` entries, given the ``fixed`` step on the rest."""
         space, weight = self._problem.space, self._weight
         curvatures = [
-            each.curvature((1 - weight) * bend)
-            for each, bend in zip(here.terms, self._bends, strict=True)
+            each.curvature((1 - weight) * r) for each, r in zip(here.terms, self._r, strict=True)
         ]
-        diagonal = (weight * self._ridge + self._shift) * space.weights
+        diagonal = (weight * self._ridge + self._inertia.shift) * space.weights
         self.system.update(self._hessian, diagonal, curvatures, free)
         # Only true Newton steps can repay a closer solve with superlinear convergence.
         residual = here.error / self._problem.gradient_scale
         closer = max(np.sqrt(residual), 0.3 * self._rtol / residual) if residual else _FORCING
         forcing = _FORCING if weight else min(_FORCING, closer)
-        if fixed is None:
-            return self.system.solve(-here.gradient, forcing).array_r
-        rhs = -here.gradient - self.system.apply(space.vector(fixed))
-        return fixed + self.system.solve(rhs, forcing).array_r
+        return self.system.solve(-here.gradient, forcing, fixed).array_r
 
     def _direction(self, here: Relaxation) -> Array | None:
         """A direction of descent from a positive definite matrix."""
@@ -124,7 +126,7 @@ class RegularizedNewton:
             if self._weight < 1:
                 self._weight, self._radius = 1.0, 0.0
             else:  # The paper's f is strictly convex. Ours need not be.
-                self._shift = max(10 * self._shift, 1e-6 * self._typical)
+                self._inertia.increase()
         return None
 
     def _within_bounds(
@@ -136,7 +138,7 @@ class RegularizedNewton:
         for _ in range(_MOST_PINNINGS):
             landed = np.clip(x + pinned, problem.lower, problem.upper)
             crossing = free & (landed != x + pinned)
-            if not anywhere(problem.space.comm, crossing):
+            if not global_any(problem.space.comm, crossing):
                 break
             free = free & ~crossing
             pinned = self._solve(here, free, np.where(free, 0, landed - x))
@@ -144,14 +146,17 @@ class RegularizedNewton:
                 return pinned, trial
         return direction, full
 
-    def _steer(self, here: Relaxation, direction: Array, images: list[Array], gain: float) -> None:
+    def _update_weight(
+        self, here: Relaxation, direction: Array, images: list[Array], gain: float
+    ) -> None:
         """Update the weight from the radius, and the radius from the change over a full step."""
         space, weight = self._problem.space, self._weight
-        bent = [
-            each.term.weights @ (bend * each.along(image) ** 2)
-            for each, bend, image in zip(here.terms, self._bends, images, strict=True)
+        shares = [
+            each.term.weights @ (r * each.along(image) ** 2)
+            for each, r, image in zip(here.terms, self._r, images, strict=True)
         ]
-        reach = total(space.comm, bent) + self._ridge * space.dot(direction, direction)  # dᵀRd
+        # dᵀRd
+        reach = global_sum(space.comm, shares) + self._ridge * space.dot(direction, direction)
         if (weight == 1 or not self._radius) and reach > self._radius**2:
             self._weight, self._radius = _RELIEF, float(np.sqrt(reach))
         elif self._radius:

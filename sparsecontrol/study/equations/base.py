@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import ufl
 
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.coefficients import Coefficient, read_coefficient
 from sparsecontrol.study.syntax.section import Section
 
@@ -51,11 +51,11 @@ class Equation(ABC):
         return True
 
     @abstractmethod
-    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
+    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
         """The weak form of the left-hand side. ``previous`` is the state one time step before."""
 
-    def loads(self, setting: Setting, test: Any) -> list[Any]:
+    def loads(self, context: MeshContext, test: Any) -> list[Any]:
         """The terms of the right-hand side that do not depend on the control."""
         if self.source.is_zero:
             return []
-        return [ufl.inner(setting.symbolic(self.source), test) * ufl.dx]
+        return [ufl.inner(context.symbolic(self.source), test) * ufl.dx]

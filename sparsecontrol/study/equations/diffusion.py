@@ -6,7 +6,7 @@ import numpy as np
 from ufl import dot, dx, grad
 
 from sparsecontrol.study.equations.base import Equation
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.coefficients import POSITIVE, read_coefficient
 from sparsecontrol.study.syntax.section import Section
 
@@ -45,14 +45,14 @@ class Diffusion(Equation):
     def is_linear(self) -> bool:
         return self.nonlinear.is_zero
 
-    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
-        integrand = setting.symbolic(self.conductivity) * dot(grad(state), grad(test))
+    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+        integrand = context.symbolic(self.conductivity) * dot(grad(state), grad(test))
         if not self.velocity.is_zero:
-            integrand += dot(setting.symbolic(self.velocity), grad(state)) * test
+            integrand += dot(context.symbolic(self.velocity), grad(state)) * test
         if not self.reaction.is_zero:
-            integrand += setting.symbolic(self.reaction) * state * test
+            integrand += context.symbolic(self.reaction) * state * test
         if not self.nonlinear.is_zero:
-            integrand += setting.symbolic(self.nonlinear, state=state) * test
+            integrand += context.symbolic(self.nonlinear, state=state) * test
         return integrand * dx
 
 
@@ -72,7 +72,7 @@ class Heat(Diffusion):
     def needs_support(self) -> bool:
         return False
 
-    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
-        rate = (state - previous) / setting.constant(self.times[1])
-        storage = setting.symbolic(self.capacity) * rate * test * dx
-        return storage + super().operator(setting, state, test, previous)
+    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+        rate = (state - previous) / context.constant(self.times[1])
+        storage = context.symbolic(self.capacity) * rate * test * dx
+        return storage + super().operator(context, state, test, previous)

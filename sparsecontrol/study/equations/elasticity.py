@@ -6,7 +6,7 @@ from ufl import div, dx, grad, inner, sym
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.study.equations.base import Equation
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.coefficients import POSITIVE, Range, read_coefficient
 from sparsecontrol.study.syntax.section import Section
 
@@ -26,15 +26,15 @@ class Elasticity(Equation):
         self.poisson = read_coefficient(section, "poisson", allowed=_STABLE)
         self.plane = section.choice("plane", ("strain", "stress"), "strain")
 
-    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
-        if setting.tdim != setting.gdim or setting.gdim == 1:
+    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+        if context.tdim != context.gdim or context.gdim == 1:
             raise SparseControlError(
                 "[pde] type: elasticity needs a flat 2D mesh or a solid 3D one. Mesh the volume "
                 "of a shell or a beam."
             )
-        if self.plane == "stress" and setting.gdim == 3:
+        if self.plane == "stress" and context.gdim == 3:
             raise SparseControlError("[pde] plane: the mesh is 3D. Remove the key.")
-        young, poisson = setting.symbolic(self.young), setting.symbolic(self.poisson)
+        young, poisson = context.symbolic(self.young), context.symbolic(self.poisson)
         shear = young / (2 * (1 + poisson))
         lame = 2 * shear * poisson / (1 - (poisson if self.plane == "stress" else 2 * poisson))
         shearing = 2 * shear * inner(sym(grad(state)), sym(grad(test)))

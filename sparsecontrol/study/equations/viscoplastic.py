@@ -5,7 +5,7 @@ from typing import Any
 from ufl import dot, dx, grad
 
 from sparsecontrol.study.equations.base import Equation
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.coefficients import POSITIVE, read_coefficient
 from sparsecontrol.study.syntax.section import Section
 
@@ -21,5 +21,5 @@ class Viscoplastic(Equation):
         self.viscosity = read_coefficient(section, "viscosity", 1.0, allowed=POSITIVE)
         self.source = read_coefficient(section, "source", 1.0)
 
-    def operator(self, setting: Setting, state: Any, test: Any, previous: Any) -> Any:
-        return setting.symbolic(self.viscosity) * dot(grad(state), grad(test)) * dx
+    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+        return context.symbolic(self.viscosity) * dot(grad(state), grad(test)) * dx

@@ -9,7 +9,7 @@ from ufl import inner
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.study.equations import Equation
-from sparsecontrol.study.mesh_context import Indices, Setting
+from sparsecontrol.study.mesh_context import Indices, MeshContext
 from sparsecontrol.study.syntax.coefficients import (
     DEFAULT,
     NOT_NEGATIVE,
@@ -76,28 +76,28 @@ class Conditions:
     loads: list[Any] = field(default_factory=list)
 
 
-def impose(boundaries: list[Boundary], setting: Setting, state: Any, test: Any) -> Conditions:
+def impose(boundaries: list[Boundary], context: MeshContext, state: Any, test: Any) -> Conditions:
     """Turn the tables into conditions on ``state``."""
     conditions = Conditions()
     for boundary in boundaries:
         with blame(boundary.key):
-            facets = setting.entities(setting.tdim - 1, boundary.on)
-            ds = None if boundary.dirichlet else setting.domain.ds(boundary.on)
+            facets = context.entities(context.tdim - 1, boundary.on)
+            ds = None if boundary.dirichlet else context.domain.ds(boundary.on)
         if boundary.dirichlet:
-            conditions.bcs += _hold(boundary.dirichlet, setting, state.function_space, facets)
+            conditions.bcs += _hold(boundary.dirichlet, context, state.function_space, facets)
         if boundary.flux and not boundary.flux.is_zero:
-            conditions.loads.append(inner(setting.symbolic(boundary.flux, boundary.on), test) * ds)
+            conditions.loads.append(inner(context.symbolic(boundary.flux, boundary.on), test) * ds)
         if boundary.robin:
-            transfer, ambient = (setting.symbolic(part, boundary.on) for part in boundary.robin)
+            transfer, ambient = (context.symbolic(part, boundary.on) for part in boundary.robin)
             conditions.operators.append(transfer * inner(state, test) * ds)
             conditions.loads.append(transfer * inner(ambient, test) * ds)
     return conditions
 
 
-def _hold(value: Coefficient, setting: Setting, space: Any, facets: Indices) -> list[Any]:
-    dim = setting.tdim - 1
-    nodes = setting.nodes(space, dim, facets)
-    function = setting.nodal(value, space, nodes)
+def _hold(value: Coefficient, context: MeshContext, space: Any, facets: Indices) -> list[Any]:
+    dim = context.tdim - 1
+    nodes = context.nodes(space, dim, facets)
+    function = context.nodal(value, space, nodes)
     components = value.parts[DEFAULT]
     if all(components):
         return [fem.dirichletbc(function, nodes)]

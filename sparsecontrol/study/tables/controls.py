@@ -6,9 +6,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.study.mesh_context import Setting
+from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.section import Names, Section, blame
-from sparsecontrol.study.tables.regions import Region
+from sparsecontrol.study.tables.regions import RegionSpec
 
 _ELEMENTS = {"P1": ("Lagrange", 1), "DG0": ("DG", 0)}
 
@@ -17,38 +17,38 @@ _ELEMENTS = {"P1": ("Lagrange", 1), "DG0": ("DG", 0)}
 class Control:
     """The table's content. ``zero_on`` is None for the whole boundary, and empty for none of it."""
 
-    region: Region
+    region: RegionSpec
     element: str
     bounds: tuple[float | None, float | None]
     l2: float
     h1: float
     zero_on: Names | None
 
-    def function(self, setting: Setting, shape: tuple[int, ...]) -> Any:
+    def function(self, context: MeshContext, shape: tuple[int, ...]) -> Any:
         """A zero control."""
-        return fem.Function(fem.functionspace(setting.mesh, (*_ELEMENTS[self.element], shape)))
+        return fem.Function(fem.functionspace(context.mesh, (*_ELEMENTS[self.element], shape)))
 
-    def costs(self, setting: Setting, control: Any) -> list[Any]:
+    def costs(self, context: MeshContext, control: Any) -> list[Any]:
         """The smooth terms of the cost that the control enters."""
-        measure = self.region.measure(setting)
+        measure = self.region.measure(context)
         terms = []
         if self.l2:
-            terms.append(setting.constant(self.l2 / 2) * ufl.inner(control, control) * measure)
+            terms.append(context.constant(self.l2 / 2) * ufl.inner(control, control) * measure)
         if self.h1:
             slope = ufl.grad(control)
             if self.region.on_boundary:  # Across the boundary the control just drops to zero.
-                normal = ufl.FacetNormal(setting.mesh)
-                slope = ufl.dot(slope, ufl.Identity(setting.gdim) - ufl.outer(normal, normal))
-            terms.append(setting.constant(self.h1 / 2) * ufl.inner(slope, slope) * measure)
+                normal = ufl.FacetNormal(context.mesh)
+                slope = ufl.dot(slope, ufl.Identity(context.gdim) - ufl.outer(normal, normal))
+            terms.append(context.constant(self.h1 / 2) * ufl.inner(slope, slope) * measure)
         return terms
 
-    def bcs(self, setting: Setting, control: Any) -> list[Any]:
+    def bcs(self, context: MeshContext, control: Any) -> list[Any]:
         """The conditions that hold the control at zero."""
         if self.zero_on == []:
             return []
-        space, dim = control.function_space, setting.tdim - 1
+        space, dim = control.function_space, context.tdim - 1
         with blame("[control] zero_on"):
-            nodes = setting.nodes(space, dim, setting.entities(dim, self.zero_on))
+            nodes = context.nodes(space, dim, context.entities(dim, self.zero_on))
         return [fem.dirichletbc(fem.Function(space), nodes)]
 
 
@@ -61,7 +61,7 @@ def read_control(section: Section) -> Control:
             raise section.error(key, 'it needs a continuous control. Set element = "P1".')
     given = "zero_on" in section and section["zero_on"]
     return Control(
-        region=Region.read(section),
+        region=RegionSpec.read(section),
         element=element,
         bounds=section.interval("bounds"),
         l2=section.number("l2", 0.0),

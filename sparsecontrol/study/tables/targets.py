@@ -12,7 +12,7 @@ from sparsecontrol.io.tables import Table, column_key, read_table
 from sparsecontrol.study.equations import Equation
 from sparsecontrol.study.syntax.coefficients import DEFAULT, Coefficient, read_coefficient
 from sparsecontrol.study.syntax.section import Section
-from sparsecontrol.study.tables.regions import Region
+from sparsecontrol.study.tables.regions import RegionSpec
 
 _AXES = ("x", "y", "z")
 
@@ -36,7 +36,7 @@ class Target:
     field: str | None
     file: Path | None
     columns: list[str]
-    region: Region
+    region: RegionSpec
     l2: float
     l1: float
     at_end: bool
@@ -47,7 +47,7 @@ def read_target(section: Section, equation: Equation, folder: Path) -> Target:
     section.allow(("value", "field", "file", "column", "region", "boundary", "norm", "when"))
     kind = section.one_of("value", "field", "file")
     l2, l1 = _read_norm(section)
-    region, value = Region.read(section), None
+    region, value = RegionSpec.read(section), None
     if kind == "value":
         value = read_coefficient(
             section, kind, variables=equation.variables, vector=equation.vector, may_be_free=True
@@ -55,7 +55,7 @@ def read_target(section: Section, equation: Equation, folder: Path) -> Target:
         if len({tuple(item is None for item in part) for part in value.parts.values()}) > 1:
             raise section.error(kind, "leave the same components free in every region.")
         if region.names is None and DEFAULT not in value.parts:
-            region = Region(value.key, list(value.parts))
+            region = RegionSpec(value.key, list(value.parts))
     steady = not len(equation.times)
     for key, misplaced, reason in (
         ("column", kind != "file", "it goes with file. Remove it."),
