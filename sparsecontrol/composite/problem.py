@@ -1,6 +1,7 @@
 """The one shape of problem that every method sees, and the protocol that leads to it."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,7 @@ class Iterate:
         duals: For each term, a subgradient of ψ(|·|) at C x, of shape (groups, group).
         zeros: For each term, the groups in which C x vanishes.
         method: The name to report, where a method delegates to others.
+        remark: A sentence for the message of a run that ends here.
     """
 
     x: Vec
@@ -55,6 +57,7 @@ class Iterate:
     duals: list[Array] | None = None
     zeros: list[Any] | None = None
     method: str | None = None
+    remark: str = ""
 
 
 @dataclass(eq=False)
@@ -109,6 +112,13 @@ class Composite:
         """The start, with zero for entries within the Huber parameter of a penalty on x itself."""
         hubers = [term.penalty.huber or 0 for term in self.terms if term.operator is None]
         return self.start.array_r * (np.abs(self.start.array_r) > max(hubers, default=0))
+
+    def starting_at(self, x: Vec) -> "Composite":
+        """The same problem, with the same scales, from another start."""
+        other = copy(self)
+        other.start = x
+        vars(other).pop("first", None)
+        return other
 
     def clip(self, values: Array | float) -> Vec:
         """The nearest point within the bounds."""

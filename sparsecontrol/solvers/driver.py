@@ -120,10 +120,11 @@ def solve(
     final = history[-1]
     converged = final.residual <= rtol
     state = f"after {final.iteration} iterations with residual {final.residual:.1e}"
+    verdict = f"Converged {state}." if converged else f"Not converged {state}: {ending}."
     return Result(
         objective=final.objective,
         converged=converged,
-        message=f"Converged {state}." if converged else f"Not converged {state}: {ending}.",
+        message=f"{verdict} {last.remark}".strip(),
         method=final.method,
         iterations=final.iteration,
         pde_solves=discrete.smooth.pde_solves - earlier_solves,
