@@ -15,7 +15,6 @@ from sparsecontrol.cli.report import output
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
-SESSION = {"status": None}
 
 
 @pytest.fixture
@@ -37,20 +36,3 @@ def pytest_runtest_logreport(report):
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\n{report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         os._exit(1)  # mpirun then ends the others. MPI_Abort can wait for them instead.
-
-
-def pytest_unconfigure():
-    """Leave MPI without PETSc's finalisation.
-
-    pytest keeps tracebacks, and with them PETSc objects, for different times on different ranks.
-    PETSc's last collective clean-up can then wait for a rank that has already left.
-    """
-    if MPI.COMM_WORLD.size > 1:
-        sys.stdout.flush()
-        MPI.COMM_WORLD.Barrier()
-        MPI.Finalize()
-        os._exit(0 if SESSION["status"] == 0 else 1)
-
-
-def pytest_sessionfinish(exitstatus):
-    SESSION["status"] = exitstatus

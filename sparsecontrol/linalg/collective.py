@@ -1,7 +1,7 @@
 """Errors and reductions that every rank agrees on.
 
 A rank that raises alone leaves the others waiting in their next collective call, so any check
-on distributed data goes through this module.
+on distributed data goes through this module. It communicates on the package's own communicators.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,29 +13,79 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.ranks import group_of, private_comm, wait_or_abort
 
 
 @contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the lowest failing rank raised. The block must not communicate."""
-    failure: Exception | None = None
+    comm = private_comm(comm)
     try:
         yield
     except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
+        _share(comm, error, patient=True)
+        raise
+    _share(comm, None)
+
+
+@contextmanager
+def user_code(comm: MPI.Comm) -> Iterator[None]:
+    """`shared_errors` for a block that calls the user's function, which may communicate.
+
+    The other ranks may then wait inside it for one that has raised. If they do not come out in
+    time, that rank prints its traceback and ends the job.
+    """
+    if comm.size == 1:
+        yield
         return
-    portable = comm.bcast(_portable(failure) if comm.rank == first and failure else None, first)
+    group = group_of(comm)
+    group.work.Barrier()  # The time allowed must not go to ranks that have yet to arrive.
+    with group.level() as level:
+        try:
+            yield
+        except BaseException as error:
+            _share(level, error)
+            raise
+        _share(level, None)
+
+
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Let an exception leave a block that communicates only if one leaves it on every rank.
+
+    Otherwise, as when one rank runs out of memory, that rank prints its traceback and ends the
+    job. Nothing is exchanged unless something fails.
+    """
+    group = group_of(comm) if comm.size > 1 else None
     try:
-        raise failure if comm.rank == first and failure else portable
-    finally:
-        # The traceback holds this frame. As a cycle it would keep the callers' PETSc objects until
-        # each rank's collector happens to run, and they must go on all ranks at the same point.
-        del failure, portable
+        yield
+    except (SparseControlError, GeneratorExit):  # These are raised on every rank.
+        raise
+    except BaseException as error:
+        if group:
+            wait_or_abort(group.failures.Ibarrier(), error)
+        raise
 
 
-def _portable(error: Exception) -> Exception:
+def _share(comm: MPI.Comm, error: BaseException | None, patient: bool = False) -> None:
+    """Raise the error of the lowest failing rank, on all ranks but that one."""
+    if comm.size == 1:
+        return
+    lowest = np.array(comm.size if error is None else comm.rank)
+    request = comm.Iallreduce(MPI.IN_PLACE, lowest, MPI.MIN)
+    if error is None or patient:
+        request.Wait()
+    else:
+        wait_or_abort(request, error)
+    if error is not None and lowest == comm.rank:
+        comm.bcast(_portable(error), comm.rank)
+    elif lowest < comm.size:
+        # Held in a variable, the error would form a cycle with its traceback. That would keep the
+        # callers' PETSc objects until each rank's collector happens to run.
+        raise comm.bcast(None, int(lowest))
+
+
+def _portable(error: BaseException) -> BaseException:
     """The error itself if it survives the trip to another rank, and otherwise its text."""
     try:
         return MPI.pickle.loads(MPI.pickle.dumps(error))
@@ -49,7 +99,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     with shared_errors(comm):
         if comm.rank == 0:
             value = task()
-    return comm.bcast(value, root=0)
+    return private_comm(comm).bcast(value, root=0)
 
 
 def allreduce(
@@ -58,7 +108,7 @@ def allreduce(
     """Each entry combined over the ranks, in one exchange and with no pickling."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result, operation)
+        private_comm(comm).Allreduce(MPI.IN_PLACE, result, operation)
     return result
 
 

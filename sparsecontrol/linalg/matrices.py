@@ -8,14 +8,24 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from sparsecontrol.linalg.space import Array, Mask, Mat, Vec
+from sparsecontrol.linalg.collective import failing_together
+from sparsecontrol.linalg.ranks import private_comm
+from sparsecontrol.linalg.space import Array, Mask, Mat, Vec, check_index_range
 
 type Action = Callable[[Vec], Vec]
+
+
+def check_matrix_size(comm: MPI.Comm, rows: int, columns: int, entries: int) -> None:
+    """Refuse a matrix that PETSc cannot index. ``rows`` and ``entries`` are this rank's."""
+    shares = private_comm(comm).allgather((rows, entries))
+    check_index_range(max(columns, sum(share[0] for share in shares)), "matrix rows or columns")
+    check_index_range(max(share[1] for share in shares), "matrix entries on one rank")
 
 
 def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, local_columns: int) -> Mat:
     """The matrix whose rows on this rank are ``rows``, which carry global column numbers."""
     rows.sum_duplicates()
+    check_matrix_size(comm, rows.shape[0], rows.shape[1], rows.nnz)
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
     size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
     return PETSc.Mat().createAIJ(size, csr=(indptr, indices, rows.data), comm=comm)
@@ -32,11 +42,12 @@ def with_entries(
 def block_diagonal(comm: MPI.Comm, blocks: Array) -> Mat:
     """The matrix with this rank's ``blocks``, of shape (count, k, k), on its diagonal."""
     count, k, _ = blocks.shape
-    first = sum(comm.allgather(count * k)[: comm.rank])
+    sizes = private_comm(comm).allgather(count * k)
+    first = sum(sizes[: comm.rank])
     columns = first + np.repeat(np.arange(count * k).reshape(count, 1, k), k, axis=1)
     rows = scipy.sparse.csr_array(
         (blocks.ravel(), columns.ravel(), k * np.arange(count * k + 1)),
-        shape=(count * k, comm.allreduce(count * k)),
+        shape=(count * k, sum(sizes)),
     )
     return from_rows(comm, rows, count * k)
 
@@ -89,7 +100,8 @@ class Shell:
     def mult(self, _: object, x: Vec, y: Vec) -> None:
         assert self.action is not None
         try:
-            self.action(x).copy(y)
+            with failing_together(y.comm.tompi4py()):
+                self.action(x).copy(y)
         except BaseException as error:
             self._failures.append(error)
             y.set(np.inf)

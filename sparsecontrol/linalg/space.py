@@ -6,7 +6,9 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.linalg.ranks import group_of
 
 type Array = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
@@ -15,15 +17,23 @@ type Mat = PETSc.Mat
 
 
 def persistent_comm(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator with the same ranks that outlives ``comm``, where there is one.
+    """A communicator with the same ranks that outlives ``comm``. Collective.
 
     In parallel PETSc frees dropped objects only when asked to, on their communicator. Every mesh
     has its own copy of that, so objects made on it would be stranded once the mesh is gone.
     """
-    for candidate in (MPI.COMM_SELF, MPI.COMM_WORLD):
-        if comm.Compare(candidate) in (MPI.IDENT, MPI.CONGRUENT):
-            return candidate
-    return comm
+    return MPI.COMM_SELF if comm.size == 1 else group_of(comm).persistent
+
+
+def check_index_range(count: float, what: str) -> None:
+    """Refuse more of something than PETSc can number. ``count`` is the same on every rank."""
+    index = np.iinfo(PETSc.IntType)
+    if count > index.max:
+        raise SparseControlError(
+            f"The problem needs {int(count):,} {what}, and PETSc's {index.bits}-bit indices end at "
+            f"{index.max:,}. Make it smaller, as by a coarser mesh or fewer time steps, or use a "
+            "PETSc built with 64-bit indices."
+        )
 
 
 def filled(like: Vec, values: ArrayLike) -> Vec:
@@ -42,6 +52,7 @@ class Space:
     """
 
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
+        check_index_range(global_sum(comm, len(weights)), "unknowns")
         self.comm = comm
         self.weights = weights
         self._layout = PETSc.Vec().createMPI((len(weights), None), comm=comm)

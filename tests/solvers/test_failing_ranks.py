@@ -1,0 +1,85 @@
+"""Whatever fails on one rank ends all of them, with its traceback."""
+
+from mpi4py import MPI
+
+import pytest
+from cases import WAVY, poisson
+from launch import run
+
+import sparsecontrol as sc
+
+COMM = MPI.COMM_WORLD
+ON_LAST = COMM.rank == COMM.size - 1
+PRELUDE = """
+import gc, sys
+sys.path.insert(0, "tests/helpers")
+from cases import *
+from sparsecontrol.linalg import ranks
+ranks.PATIENCE = 0.5
+comm = MPI.COMM_WORLD
+
+def read_missing_file(*_):
+    if comm.rank == 0:
+        open("no/such/file.csv")
+"""
+FAILURES = {
+    "a hook that then communicates": """
+def callback(line):
+    read_missing_file()
+    print("paired", comm.allreduce(1.0), flush=True)
+sc.solve(poisson(4, *WAVY), callback=callback)
+""",
+    "a hook that then solves with a hook": """
+def callback(line):
+    read_missing_file()
+    print("paired", sc.solve(other, callback=print), flush=True)
+other = poisson(4, *WAVY)
+sc.solve(poisson(4, *WAVY), callback=callback)
+""",
+    "the script between two solves": """
+problem = poisson(4, *WAVY)
+read_missing_file()
+print("paired", sc.solve(problem), flush=True)
+""",
+}
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_ranks_that_wait_for_a_failed_one_are_ended(name):
+    done = run("-c", PRELUDE + FAILURES[name], ranks=2, timeout=200)
+    assert done.returncode == 3 and "paired" not in done.stdout
+    assert "in read_missing_file" in done.stderr and "no/such/file.csv" in done.stderr
+
+
+COLLECTORS_OUT_OF_STEP = """
+sc.solve(duct(8, False, 0.15), "gsom")
+for step in range(2):
+    # In a cycle with its view, a vector is destroyed at once or later, as the collector finds it.
+    cycle = [vector := duct(2, False, 0.15).variable.space.vector(), vector.array_r]
+    cycle.append(cycle)
+    del cycle, vector
+    gc.collect()
+    if comm.rank == 0:
+        gc.disable()
+    sc.solve(duct(8, False, 0.15), "gsom")
+gc.collect()
+"""
+
+
+def test_a_job_ends_although_the_ranks_collect_garbage_at_different_times():
+    done = run("-c", PRELUDE + COLLECTORS_OUT_OF_STEP, ranks=2, timeout=200)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("error", [MemoryError, SystemExit])
+def test_any_exception_of_a_hook_reaches_all_ranks_which_can_go_on(error):
+    def callback(_):
+        assert COMM.allreduce(1) == COMM.size
+        if ON_LAST:
+            raise error("mine")
+
+    problem = poisson(4, *WAVY)
+    with pytest.raises(error, match="mine"):
+        sc.solve(problem, callback=callback)
+    assert sc.solve(problem).converged
