@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from sparsecontrol.errors import SolveError
+from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.matrices import is_symmetric, product
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
@@ -21,6 +21,9 @@ _NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
 TIGHT = 1e-12
 # The errors by which MUMPS says that pivoting outgrew its estimate of the workspace.
 _OUT_OF_ROOM = (-8, -9, -17, -20)
+# All its errors for want of memory, and the only two that speak of the matrix.
+_OUT_OF_MEMORY = (*_OUT_OF_ROOM, -5, -7, -11, -12, -13, -14, -15, -19)
+_SINGULAR = (-6, -10)
 # PETSc's own factorisations take pivots below a fixed size for zero, whatever the units.
 _ANY_UNITS = {"pc_factor_zeropivot": 1e-200, "sub_pc_factor_zeropivot": 1e-200, "ksp_atol": 1e-200}
 
@@ -104,6 +107,28 @@ class LinearSolver:
         if factor is not None and status in _OUT_OF_ROOM and factor.getMumpsIcntl(14) < 10_000:
             self._options["mat_mumps_icntl_14"] = 4 * factor.getMumpsIcntl(14) + 20
             self.update(matrix)
+        elif self._failed:
+            self._check_resources()
+
+    def _check_resources(self) -> None:
+        """Raise if the factors failed for another cause than a singular matrix.
+
+        It is no `SolveError`, since a shorter step or a shift would not help.
+        """
+        factor = self._mumps()
+        status = 0 if factor is None else factor.getMumpsInfog(1)
+        short = self.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        if status in _OUT_OF_MEMORY or global_any(self.matrix.comm.tompi4py(), short):
+            code = f" (MUMPS error {status})" if status < 0 else ""
+            raise SparseControlError(
+                f"The factors of {self.subject} do not fit in memory{code}. "
+                'Use linear_solver="multigrid", or a coarser mesh.'
+            )
+        if status < 0 and status not in _SINGULAR:
+            raise SparseControlError(
+                f"MUMPS failed on {self.subject} with error {status}. "
+                "Check petsc_options, or use another linear_solver."
+            )
 
     def _mumps(self) -> Mat | None:
         pc = self.ksp.pc
@@ -125,6 +150,8 @@ class LinearSolver:
         except PETSc.Error:  # MUMPS refuses to use the factors of some singular matrices.
             if not self.direct:
                 raise
+            if not self._failed:
+                self._check_resources()
             return x, PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
         return x, self.ksp.getConvergedReason()
 
@@ -153,12 +180,6 @@ class LinearSolver:
             raise self._singular()
 
     def _singular(self) -> SolveError:
-        factor = self._mumps()
-        if factor is not None and factor.getMumpsInfog(1) == -13:
-            return SolveError(
-                f"The factors of {self.subject} do not fit in memory. "
-                'Use linear_solver="multigrid".'
-            )
         return SolveError(
             f"The linear solve failed because {self.subject} is singular. Check that boundary "
             "conditions fix its solution: a pure Neumann problem needs a Dirichlet, Robin or "

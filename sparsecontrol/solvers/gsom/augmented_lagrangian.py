@@ -155,7 +155,11 @@ class AugmentedLagrangian:
 
         length = 1.0
         if rate(0.0) < 0 < rate(2.0):
-            length = scipy.optimize.brentq(rate, 0.0, 2.0, xtol=1e-12, rtol=1e-5, disp=False)
+            # SciPy's wrapper of the function refers to itself. A closure in it would keep this
+            # run's PETSc objects until each rank's collector happens to run.
+            length = scipy.optimize.brentq(
+                lambda t, f: f(t), 0.0, 2.0, args=(rate,), xtol=1e-12, rtol=1e-5, disp=False
+            )
         self._step = self._step + length * direction
         self._hessian_step = self._hessian_step + length * hessian_step
         self._image = self._image + length * moved
