@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+from mpi4py import MPI
+
 from dolfinx import fem
 from ufl import TestFunction, dx, grad, inner
 
 import sparsecontrol as sc
 
-domain = sc.read_mesh(Path(__file__).parent.parent / "meshes" / "plate.msh")
+domain = sc.read_mesh(Path(__file__).parent.parent / "meshes" / "plate.msh", MPI.COMM_WORLD)
 V = fem.functionspace(domain.mesh, ("Lagrange", 1))
 temperature, heat, v = fem.Function(V), fem.Function(V), TestFunction(V)
 

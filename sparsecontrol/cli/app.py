@@ -21,10 +21,11 @@ from sparsecontrol.cli.execute import execute
 from sparsecontrol.cli.mesh import describe, mesh_facts
 from sparsecontrol.cli.progress import say
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import on_root
+from sparsecontrol.linalg.collective import failing_together, on_root
+from sparsecontrol.linalg.ranks import ABORTED, abort
 from sparsecontrol.mesh.read import read_mesh
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, 3, 130
+CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, ABORTED, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,33 +34,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), failing_together(comm):
             warnings.showwarning = lambda message, *_: _complain(comm, f"warning: {message}")
-            return _dispatch(_parse(arguments, comm), comm)
+            try:
+                return _dispatch(_parse(arguments, comm), comm)
+            except KeyboardInterrupt:
+                if comm.size > 1:  # Ranks that wait in MPI do not see the key.
+                    abort(ABANDONED)
+                return ABANDONED
     except SparseControlError as error:
         _complain(comm, f"error: {error}")
         return BAD_INPUT
-    except KeyboardInterrupt:
-        return _leave(comm, ABANDONED)
     except MemoryError:
-        print("sparsecontrol: error: out of memory. Use a coarser mesh.", file=sys.stderr)
-        return _leave(comm, BAD_INPUT)
+        _complain(comm, "error: out of memory. Use a coarser mesh.")
+        return BAD_INPUT
     except Exception:
-        traceback.print_exc()
-        return _leave(comm, CRASHED)
+        with contextlib.suppress(BrokenPipeError):
+            traceback.print_exc()
+        return CRASHED
+    finally:
+        say(comm, "", end="")  # What argparse printed must not meet a closed pipe at exit.
 
 
 def _complain(comm: MPI.Comm, text: str) -> None:
-    if comm.rank == 0:
-        print(f"sparsecontrol: {text}", file=sys.stderr, flush=True)
-
-
-def _leave(comm: MPI.Comm, status: int) -> int:
-    """End after a fault that the other ranks may not share: they would wait for ever."""
-    if comm.size > 1:
-        sys.stderr.flush()
-        comm.Abort(status)
-    return status
+    say(comm, f"sparsecontrol: {text}", sys.stderr)
 
 
 def _dispatch(options: argparse.Namespace, comm: MPI.Comm) -> int:

@@ -14,6 +14,7 @@ from sparsecontrol.cli.report.output import write_output
 from sparsecontrol.cli.run import Run
 from sparsecontrol.cli.solve import run_solve
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.io.lock import locked
 from sparsecontrol.io.publish import check_writable
 from sparsecontrol.study.model import Model
 from sparsecontrol.study.study import Study, read_study
@@ -39,19 +40,23 @@ def execute(
     study = replace(study, placement=study.placement | placement)
     with blame(file):
         _check_suits(command, study)
-    check_writable(folder, comm)
-    with blame(file):
-        model = Model(study, comm)
-    checkpoint = Checkpoint(folder, study, command, comm)
-    earlier = checkpoint.recall() if resume else None
-    if resume:
-        say(comm, "Resuming from the checkpoint." if earlier else "No checkpoint: starting afresh.")
-    stop = StopRequest(comm)
-    with stop.listening():
+    with locked(folder, comm):
+        check_writable(folder, comm)
         with blame(file):
-            outcome = _COMMANDS[command](Run(model, checkpoint, stop, earlier))
-        say(comm, outcome.figures["message"])
-        written = write_output(folder, command, model, outcome)
+            model = Model(study, comm)
+        checkpoint = Checkpoint(folder, study, command, comm)
+        earlier = checkpoint.recall() if resume else None
+        if resume:
+            say(
+                comm,
+                "Resuming from the checkpoint." if earlier else "No checkpoint: starting afresh.",
+            )
+        stop = StopRequest(comm)
+        with stop.listening():
+            with blame(file):
+                outcome = _COMMANDS[command](Run(model, checkpoint, stop, earlier))
+            say(comm, outcome.figures["message"])
+            written = write_output(folder, command, model, outcome)
     for name, path in written.items():
         say(comm, f"{name}: {path}")
     return bool(outcome.figures["converged"])

@@ -5,8 +5,8 @@ import signal
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
 
 from mpi4py import MPI
 
@@ -17,13 +17,14 @@ _FORMATS = {"objective": ".10e", "residual": ".2e", "seconds": ".1f", "support_f
 _ECHO_SECONDS = 1.0
 
 
-def say(comm: MPI.Comm, text: str) -> None:
+def say(comm: MPI.Comm, text: str, stream: TextIO | None = None, end: str = "\n") -> None:
     """Print from rank 0. A reader that has gone, such as ``head``, does not end the run."""
     if comm.rank == 0:
+        stream = stream or sys.stdout
         try:
-            print(text, flush=True)
+            print(text, file=stream, end=end, flush=True)
         except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 class ProgressTable:
@@ -79,7 +80,8 @@ class StopRequest:
         if self._since is None:
             self._since = time.monotonic()
             if self._comm.rank == 0:
-                os.write(2, b"Stopping after this step. Press Ctrl-C again to stop at once.\n")
+                with suppress(OSError):
+                    os.write(2, b"Stopping after this step. Press Ctrl-C again to stop at once.\n")
         elif number == signal.SIGINT and time.monotonic() - self._since > _ECHO_SECONDS:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)

@@ -24,6 +24,7 @@ from sparsecontrol.io.checkpoints import Fields, gather_steps, scatter_steps, st
 from sparsecontrol.io.paraview import write_paraview
 from sparsecontrol.io.publish import finish_publishing
 from sparsecontrol.linalg.collective import on_root, require, shared_errors
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import MeshData
 from sparsecontrol.mesh.distribute import create_mesh
@@ -121,17 +122,25 @@ def load_result(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> S
                     raise ValueError("its cells do not fit its points")
                 layout = header["fields"], header["times"]
                 values = {e["name"]: arrays[f"values_{i}"] for i, e in enumerate(layout[0])}
-    entries, times = comm.bcast(layout)
-    counts = comm.bcast({name: len(array) for name, array in values.items()})
+    entries, times = private_comm(comm).bcast(layout)
+    counts = private_comm(comm).bcast({name: len(array) for name, array in values.items()})
     mesh, fields = create_mesh(comm, data), {}
     for entry in entries:
         name, space = entry["name"], _space(mesh, entry)
-        field = [fem.Function(space, name=name) for _ in range(counts[name])]
+        field = _series(fem.Function(space, name=name), counts[name])
         shape = stored_shape(field)
         require(comm, comm.rank or values[name].shape == shape, f"{path} is damaged in {name!r}.")
         scatter_steps(values.get(name), field)
         fields[name] = field if entry["series"] else field[0]
     return StoredResult(summary, tables, mesh, fields, times)
+
+
+def _series(like: fem.Function, count: int) -> list[fem.Function]:
+    """Copies share their MPI communicators, of which new Functions would soon run out."""
+    functions = [like.copy() for _ in range(count)]
+    for function in functions:
+        function.name = like.name
+    return functions
 
 
 def _entry(name: str, function: fem.Function, series: bool) -> dict[str, Any]:

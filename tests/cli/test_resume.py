@@ -1,5 +1,7 @@
 """Long runs survive: signals keep the last iterate, and --resume goes on from it."""
 
+import errno
+import fcntl
 import itertools
 import os
 import signal
@@ -10,6 +12,7 @@ from workbench import COMM, SMOOTH, SMOOTH_OBJECTIVE
 
 from sparsecontrol import load_result
 from sparsecontrol.cli.progress import ProgressTable
+from sparsecontrol.io.lock import locked
 
 ENDLESS = SMOOTH + 'solver = { method = "ista", rtol = 1e-300, max_iterations = 1e9 }'
 
@@ -77,12 +80,14 @@ def test_a_resumed_series_equals_a_whole_one(bench, signal_at, command, table, f
         assert resumed["tracking_error"] == pytest.approx(whole["tracking_error"], rel=1e-7)
 
 
-def test_resume_after_a_kill_on_another_number_of_ranks(bench):
+def test_a_run_holds_its_folder_until_it_is_killed_and_resumes_on_more_ranks(bench, capsys):
     bench.write("study.toml", ENDLESS)
     arguments = ("-m", "sparsecontrol", "solve", bench.study, "-o", bench.out)
     with start(*arguments) as process:
         try:
             lines = list(itertools.islice(process.stdout, 5))
+            assert bench.status(ENDLESS.replace("1e9", "1")) == 2
+            assert f"{bench.out} is in use by another run" in capsys.readouterr().err
         finally:
             os.killpg(process.pid, signal.SIGKILL)
     assert len(lines) == 5
@@ -94,3 +99,29 @@ def test_resume_after_a_kill_on_another_number_of_ranks(bench):
     assert done.stdout.count("Resuming") == 1
     assert bench.summary()["objective"] == pytest.approx(SMOOTH_OBJECTIVE, rel=1e-8)
     assert bench.table("history")[0]["method"] == "ista"
+    assert not (bench.out / ".lock").exists()
+
+
+@pytest.mark.parallel
+def test_a_folder_in_use_is_refused_on_every_rank_and_left_as_it_is(bench):
+    with locked(bench.out, COMM):
+        assert bench.status(SMOOTH) == 2
+        assert [file.name for file in bench.out.iterdir()] == [".lock"]
+        COMM.barrier()
+
+
+def test_a_file_system_without_locks_gets_a_warning(bench, monkeypatch, capsys):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    bench.run(SMOOTH.replace("32", "4"))
+    assert "has no locks" in capsys.readouterr().err
+
+
+def test_a_closed_pipe_does_not_end_the_run(bench):
+    bench.write("study.toml", SMOOTH)
+    with start("-m", "sparsecontrol", "solve", bench.study, "-o", bench.out) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 0)
+    assert bench.summary()["objective"] == pytest.approx(SMOOTH_OBJECTIVE, rel=1e-8)

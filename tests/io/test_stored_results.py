@@ -236,3 +236,16 @@ def test_a_run_that_dies_while_moving_its_files_is_completed_later(tmp_path, mon
         publish(tmp_path, NEW)
     check_writable(tmp_path)
     assert contents(tmp_path) == NEW
+
+
+@pytest.mark.parallel
+def test_a_series_with_more_steps_than_mpi_has_communicators(shared_path, monkeypatch):
+    monkeypatch.setattr("sparsecontrol.io.results.write_paraview", lambda *_: None)
+    first = interpolated(unit_square(3, COMM).mesh, wave)
+    series = [first.copy() for _ in range(2100)]
+    series[-1].x.array[:] *= 2
+    save_fields(shared_path, {"state": series})
+    finish(shared_path)
+    loaded = load_result(shared_path).fields["state"]
+    assert len(loaded) == 2100 and loaded[-1].name == "state"
+    assert matches(loaded[0], wave) and matches(loaded[-1], lambda x: 2 * wave(x))
