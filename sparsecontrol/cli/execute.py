@@ -1,5 +1,8 @@
 """A command on a study, from its file to its output folder."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,7 +43,7 @@ def execute(
     study = replace(study, placement=study.placement | placement)
     with blame(file):
         _check_suits(command, study)
-    with locked(folder, comm):
+    with locked(folder, comm), _noting_warnings() as noted:
         check_writable(folder, comm)
         with blame(file):
             model = Model(study, comm)
@@ -56,10 +59,30 @@ def execute(
             with blame(file):
                 outcome = _COMMANDS[command](Run(model, checkpoint, stop, earlier))
             say(comm, outcome.figures["message"])
+            for sentence in outcome.figures.get("warnings", []):
+                warnings.warn(sentence, stacklevel=1)
+            outcome.figures["warnings"] = list(noted)
             written = write_output(folder, command, model, outcome)
     for name, path in written.items():
         say(comm, f"{name}: {path}")
     return bool(outcome.figures["converged"])
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Show each warning of the block once, and keep its text."""
+    noted: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Any, *details: Any) -> None:
+        if str(message) not in noted:
+            noted.append(str(message))
+            show(message, *details)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield noted
 
 
 def _check_suits(command: str, study: Study) -> None:
@@ -71,7 +94,7 @@ def _check_suits(command: str, study: Study) -> None:
         raise SparseControlError(
             '[pde] type: place takes "diffusion" or "elasticity". Use solve or path for this one.'
         )
-    if not study.equation.is_linear:
+    if not study.is_linear:
         raise SparseControlError(
             "[pde] nonlinear_reaction: place needs a linear equation. Linearise it about the "
             "target with reaction and source, or use path to see where the control gathers."

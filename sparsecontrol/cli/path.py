@@ -2,9 +2,10 @@
 
 from dataclasses import asdict
 
+from sparsecontrol.cli.assessment import assess_field
 from sparsecontrol.cli.progress import ProgressTable
-from sparsecontrol.cli.run import INTERRUPTED, Outcome, Row, Run, Sheet
-from sparsecontrol.cli.solve import history_row, history_sheet, plug_marks, result_figures
+from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
+from sparsecontrol.cli.solve import history_row, history_sheet, plug_marks
 from sparsecontrol.composite.result import Result
 from sparsecontrol.continuation.critical_weight import with_weight
 from sparsecontrol.continuation.path import PathPoint, regularization_path
@@ -53,13 +54,14 @@ def run_path(run: Run) -> Outcome:
             problem.penalty = with_weight(problem.penalty, points[-1]["weight"])
         options: Row = study.solver | {"max_iterations": 0}
         result = solve(problem, **options)
-    figures = result_figures(model, result) | (rows[-1] if rows else {})
+    figures = {name: getattr(result, name) for name in SCALARS} | (rows[-1] if rows else {})
     figures |= {
         "converged": path.converged,
         "message": INTERRUPTED if run.stop.made() and not path.converged else path.message,
         "iterations": sum(point["iterations"] for point in points),
         "pde_solves": path.pde_solves,
     }
+    figures |= assess_field(model, result)
     if path.critical_weight is not None:
         figures["critical_weight"] = path.critical_weight
     sheets = [

@@ -12,6 +12,17 @@ from sparsecontrol.study.model import Model
 type Row = dict[str, Any]
 
 INTERRUPTED = "Stopped by a signal. Run the same command with --resume to go on."
+#: The attributes of a result that go into the summary as they are.
+SCALARS = (
+    "objective",
+    "converged",
+    "message",
+    "method",
+    "iterations",
+    "pde_solves",
+    "residual",
+    "support_fraction",
+)
 
 
 @dataclass(frozen=True)

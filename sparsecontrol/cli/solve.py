@@ -3,8 +3,9 @@
 from dataclasses import asdict
 from typing import cast
 
+from sparsecontrol.cli.assessment import assess_field
 from sparsecontrol.cli.progress import ProgressTable
-from sparsecontrol.cli.run import INTERRUPTED, Outcome, Row, Run, Sheet
+from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
 from sparsecontrol.composite.result import Iteration, Result
 from sparsecontrol.continuation.critical_weight import critical_weight, with_weight
 from sparsecontrol.solvers.driver import solve
@@ -12,16 +13,6 @@ from sparsecontrol.study.model import Model
 from sparsecontrol.study.syntax.section import blame
 
 _COLUMNS = ("iteration", "objective", "residual", "pde_solves", "seconds", "method")
-_SCALARS = (
-    "objective",
-    "converged",
-    "message",
-    "method",
-    "iterations",
-    "pde_solves",
-    "residual",
-    "support_fraction",
-)
 
 
 def run_solve(run: Run) -> Outcome:
@@ -46,7 +37,8 @@ def run_solve(run: Run) -> Outcome:
     result = solve(model.problem, callback=on_iteration, **model.study.solver)
     if result.iterations or result.converged:
         run.checkpoint.save(model.iterate, history=history)
-    figures: Row = result_figures(model, result) | weights
+    figures: Row = {name: getattr(result, name) for name in SCALARS} | weights
+    figures |= assess_field(model, result)
     figures["iterations"] += offset["iteration"]
     figures["pde_solves"] += offset["pde_solves"]
     if run.stop.made() and not result.converged:
@@ -70,11 +62,6 @@ def _resolve_weight(model: Model) -> dict[str, float]:
         critical = critical_weight(problem, **model.study.solver)
     problem.penalty = with_weight(table.penalty, weight * critical)
     return {"weight": weight * critical, "critical_weight": critical}
-
-
-def result_figures(model: Model, result: Result) -> Row:
-    """The scalars of a result, and those that the study measures on it."""
-    return {name: getattr(result, name) for name in _SCALARS} | model.measures(result)
 
 
 def plug_marks(result: Result, model: Model) -> Row:

@@ -22,6 +22,7 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]|\.(?=.*,)|,(?=.*\.))\d{3}(\1\d{3})*([.,]\d+)?")
 _SPREADSHEET_ERROR = re.compile(r"#[#¡A-Z/][#A-Z/0]+[!?]?")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)$")
+_PARAVIEW_AXIS = re.compile(r"points[:_]([012])")
 
 type _Row = tuple[int, list[str]]
 
@@ -105,7 +106,8 @@ class Table:
 
 def column_key(name: str) -> str:
     """The name of a column without its letter case or its unit: ``X (mm)`` is ``x``."""
-    return _UNIT.sub("", fold(name).lstrip("#% "))
+    key = _UNIT.sub("", fold(name).lstrip("#% "))
+    return "xyz"[int(found[1])] if (found := _PARAVIEW_AXIS.fullmatch(key)) else key
 
 
 def read_table(path: Path, required: Sequence[str]) -> Table:

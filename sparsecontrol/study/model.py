@@ -1,6 +1,7 @@
 """A study on its mesh, as a problem for the solvers."""
 
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -11,93 +12,100 @@ from dolfinx import fem
 
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import global_any
+from sparsecontrol.linalg.collective import global_any, global_min
+from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.mesh.domain import Domain
-from sparsecontrol.mesh.read import read_mesh, unit_cube, unit_square
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.study.mesh_context import MeshContext
-from sparsecontrol.study.study import MeshTable, Study
-from sparsecontrol.study.syntax.section import blame
-from sparsecontrol.study.tables.boundaries import impose
+from sparsecontrol.study.start import default_start
+from sparsecontrol.study.study import Study
 from sparsecontrol.study.tables.controls import Control
 from sparsecontrol.study.tables.targets import Target
 from sparsecontrol.study.tracking import FieldTracking, PointTracking
+from sparsecontrol.study.weak_form import WeakForm, energy
 
 
 class Model:
     """Everything that a study's tables make of its mesh. Building it checks them all.
 
-    Attributes:
+    Args:
         study: The study.
-        context: Its mesh and its clock.
+        comm: The ranks that share the mesh.
+        domain: In place of the study's own mesh: one that is scaled and has all its groups.
+        degree: In place of the study's own degree of the state.
+
+    Attributes:
+        context: The mesh and the clock.
         state: The state, or the velocity of a flow.
         unknown: The control, or that velocity again.
         tracking: The target, if the equation has a control.
+        weak_form: The state equation, if it has a control.
         problem: What the solvers take.
     """
 
-    def __init__(self, study: Study, comm: MPI.Comm) -> None:
+    def __init__(
+        self, study: Study, comm: MPI.Comm, domain: Domain | None = None, degree: int | None = None
+    ) -> None:
         equation = study.equation
-        self.study = study
+        self.study, self.degree = study, degree or equation.degree
         self.context = context = MeshContext(
-            _domain(study.mesh, comm), equation.times, equation.degree
+            domain or study.mesh.domain(comm), equation.times, self.degree
         )
         shape = (context.gdim,) if equation.vector else ()
-        space = fem.functionspace(context.mesh, ("Lagrange", equation.degree, shape))
+        space = fem.functionspace(context.mesh, ("Lagrange", self.degree, shape))
         self.state = self.unknown = fem.Function(space)
-        self._initial = context.nodal(equation.initial, space) if equation.initial else None
-        if self._initial is not None:
-            self.state.x.array[:] = self._initial.x.array
-        # Tested with the state itself, the two sides of the equation are the parts of its energy.
-        test = ufl.TestFunction(space) if equation.controlled else self.state
-        conditions = impose(study.boundaries, context, self.state, test)
-        operator = sum(
-            conditions.operators, equation.operator(context, self.state, test, self._initial)
-        )
-        loads = [-load for load in (*equation.loads(context, test), *conditions.loads)]
-        common = {"bcs": conditions.bcs, "penalty": [table.penalty for table in study.penalties]}
+        initial = context.nodal(equation.initial, space) if equation.initial else None
+        self._previous: Any = initial if len(context.times) else None
+        if initial is not None:
+            self.state.x.array[:] = initial.x.array
+        elif not study.is_linear:
+            self.state.x.array[:] = default_start(study, context)
+        equation.check_at(context, self.state)
+        self._start = self.state.x.array.copy()
+        penalty = [table.penalty for table in study.penalties]
         self.tracking: FieldTracking | PointTracking | None = None
+        self.weak_form: WeakForm | None = None
         self.problem: Any
         if study.control and study.target:
-            residual = sum(loads, operator)
-            self.problem = self._control_problem(study.control, study.target, residual, common)
+            self.problem = self._control_problem(study.control, study.target, penalty)
         else:
-            energy = context.with_quadrature(sum(loads, 0.5 * operator))
-            self.problem = EnergyProblem(energy=energy, unknown=self.state, **common)
+            form, bcs = energy(study, context, self.state)
+            self.problem = EnergyProblem(energy=form, unknown=self.state, bcs=bcs, penalty=penalty)
 
-    def _control_problem(
-        self, control: Control, target: Target, residual: Any, common: dict[str, Any]
-    ) -> Any:
+    def _control_problem(self, control: Control, target: Target, penalty: list[Any]) -> Any:
         context = self.context
         self.unknown = control.function(context, self.state.ufl_shape)
+        self.weak_form = weak = WeakForm(
+            self.study, context, self.state, self._previous, self.unknown
+        )
         self.tracking = (PointTracking if target.file else FieldTracking)(
             target, context, self.state
         )
-        region = control.region.measure(context)
-        self._check_reach(control, common["bcs"])
-        residual -= ufl.inner(self.unknown, *residual.arguments()) * region
+        self._check_reach(control, weak.free)
 
         def form(*terms: Any) -> Any:
             given = [term for term in terms if term is not None]
             return context.with_quadrature(sum(given[1:], given[0])) if given else None
 
         running, final = (None, self.tracking.cost) if target.at_end else (self.tracking.cost, None)
-        common |= {
-            "residual": form(residual),
+        common = {
+            "residual": weak.residual,
+            "bcs": weak.bcs,
+            "penalty": penalty,
             "cost": form(running, *control.costs(context, self.unknown)),
             "state": self.state,
             "control": self.unknown,
             "bounds": control.bounds,
-            "region": region,
+            "region": control.region.measure(context),
         }
         if held := control.bcs(context, self.unknown):
             common["control_bcs"] = held
         if not len(context.times):
             return ControlProblem(misfit=self.tracking.misfit, **common)
         return TimeDependentProblem(
-            previous=self._initial,
+            previous=self._previous,
             times=context.times,
             time=context.time,
             before_step=context.set_time if context.has_moving_values else None,
@@ -105,14 +113,11 @@ class Model:
             **common,
         )
 
-    def _check_reach(self, control: Control, bcs: list[Any]) -> None:
+    def _check_reach(self, control: Control, free: Any) -> None:
         """A flux through a boundary where the state is held would silently do nothing."""
         if not control.region.on_boundary:
             return
         space = self.state.function_space
-        free = np.ones(len(self.state.x.array), dtype=bool)
-        for condition in bcs:
-            free[condition.dof_indices()[0]] = False
         nodes = control.region.nodes(self.context, space)
         if not global_any(self.context.comm, free.reshape(-1, space.dofmap.index_map_bs)[nodes]):
             raise SparseControlError(
@@ -126,6 +131,63 @@ class Model:
         if len(self.context.times):
             return {"control": self.problem.controls}
         return {"control": self.unknown, "state": self.state}
+
+    def replay(self, states: Sequence[Any], controls: Sequence[Any]) -> Iterator[int]:
+        """Put each step into the model's Functions, and give its number from 0."""
+        with self._keeping_values():
+            for step, control in enumerate(controls):
+                self.unknown.x.array[:] = control.x.array
+                if self._previous is not None:
+                    self.context.set_time(self.context.times[step + 1])
+                    self._previous.x.array[:] = states[step].x.array
+                self.state.x.array[:] = states[step - len(controls)].x.array
+                yield step
+
+    def simulate(self, controls: Sequence[Any] | None = None) -> list[Any]:
+        """The states that a control makes, or no control: one, or one for each time.
+
+        Args:
+            controls: One Function in the space of the control, or one for each step.
+
+        Raises:
+            SolveError: If the state equation cannot be solved.
+        """
+        equation, solver = self.problem.reduced_cost.equation, self.study.solver
+        options = LinearOptions.read(solver["linear_solver"], solver["petsc_options"])
+        equation.configure(options.for_state())
+        with self._keeping_values():
+            states = [] if self._previous is None else [self._previous.copy()]
+            self.state.x.array[:] = states[0].x.array if states else self._start
+            for step, time in enumerate(self.context.times[1:].tolist() or [0.0]):
+                self.unknown.x.array[:] = controls[step].x.array if controls else 0.0
+                self.context.set_time(time)
+                if states:
+                    self._previous.x.array[:] = states[-1].x.array
+                equation.solve(equation.read())
+                states.append(self.state.copy())
+        return states
+
+    @contextmanager
+    def _keeping_values(self) -> Iterator[None]:
+        functions = [f for f in (self.state, self.unknown, self._previous) if f is not None]
+        kept = [function.x.array.copy() for function in functions]
+        try:
+            yield
+        finally:
+            for function, values in zip(functions, kept, strict=True):
+                function.x.array[:] = values
+
+    def check_states(self, states: Sequence[Any]) -> None:
+        """Refuse states at which the equation makes no physical sense."""
+        radiates = any(boundary.radiation for boundary in self.study.boundaries)
+        for state in states:
+            self.study.equation.check_at(self.context, state)
+            lowest = global_min(self.context.comm, state.x.array) if radiates else np.inf
+            if lowest < -(self.study.units.kelvin_at_zero or 0.0):
+                raise SparseControlError(
+                    f"The state falls to {lowest:.4g}, below absolute zero. Check the sinks of "
+                    "heat, or refine the mesh."
+                )
 
     def measures(self, result: Result) -> dict[str, float]:
         """The tracking error of the current state, or the figures of a flow."""
@@ -146,14 +208,3 @@ class Model:
             if result.states:
                 found |= {"control": result.controls, "state": result.states}
         return {name: field for name, field in found.items() if field is not None}
-
-
-def _domain(table: MeshTable, comm: MPI.Comm) -> Domain:
-    with blame("[mesh]"):
-        if isinstance(table.source, Path):
-            domain = read_mesh(table.source, comm, table.refine)
-        else:
-            make = unit_square if table.kind == "unit_square" else unit_cube
-            domain = make(table.source, comm, table.refine)
-    domain.mesh.geometry.x[:] *= table.scale
-    return domain

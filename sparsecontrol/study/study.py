@@ -10,31 +10,34 @@ from mpi4py import MPI
 
 from sparsecontrol.checks import MAX_ACTUATORS
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.files.text import locate, read_text
+from sparsecontrol.files.text import read_text
 from sparsecontrol.linalg.collective import on_root
 from sparsecontrol.linalg.options import KINDS
 from sparsecontrol.solvers.catalogue import METHODS
 from sparsecontrol.study.equations import EQUATIONS, Equation
 from sparsecontrol.study.syntax.document import MAX_BYTES, parse_document
-from sparsecontrol.study.syntax.section import Section, blame
+from sparsecontrol.study.syntax.section import LARGEST, Section, blame
 from sparsecontrol.study.tables.boundaries import Boundary, read_boundaries
 from sparsecontrol.study.tables.controls import Control, read_control
+from sparsecontrol.study.tables.mesh import MeshTable, read_mesh_table
 from sparsecontrol.study.tables.penalties import PenaltyTable, read_penalties
 from sparsecontrol.study.tables.targets import Target, read_target
+from sparsecontrol.study.tables.units import Units, read_units
 
 FORMAT_VERSION = 1
-_LARGEST = 10**9
-_TABLES = ("mesh", "pde", "boundary", "target", "control", "penalty", "solver", "path", "placement")
-
-
-@dataclass(frozen=True)
-class MeshTable:
-    """``[mesh]``. ``kind`` is the key that gives the mesh, and ``source`` its value."""
-
-    kind: str
-    source: Path | int
-    refine: int
-    scale: float
+_TABLES = (
+    "mesh",
+    "groups",
+    "pde",
+    "boundary",
+    "target",
+    "control",
+    "penalty",
+    "solver",
+    "path",
+    "placement",
+    "units",
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Study:
     document: dict[str, Any]
     title: str
     mesh: MeshTable
+    units: Units
     equation: Equation
     boundaries: list[Boundary]
     target: Target | None
@@ -64,6 +68,11 @@ class Study:
     solver: dict[str, Any]
     path: dict[str, Any]
     placement: dict[str, Any]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equation is linear in the state, with its boundary conditions."""
+        return self.equation.is_linear and not any(each.radiation for each in self.boundaries)
 
 
 def read_study(file: Path, comm: MPI.Comm) -> Study:
@@ -77,14 +86,15 @@ def parse_study(text: str, file: Path) -> Study:
     """The study that ``text`` describes. Paths in it are relative to ``file``."""
     document = parse_document(text)
     top = Section("", document)
-    version = top.integer("format_version", FORMAT_VERSION, 1, _LARGEST)
+    version = top.integer("format_version", FORMAT_VERSION, 1, LARGEST)
     if version > FORMAT_VERSION:
         raise top.error(
             "format_version",
             f"it is {version}, and this release knows {FORMAT_VERSION}. Upgrade sparsecontrol.",
         )
     top.allow(("title", "format_version", *_TABLES), " or table")
-    mesh = _read_mesh(top.table("mesh"), file.parent)
+    mesh = read_mesh_table(top, file.parent)
+    units = read_units(top.table("units"))
     equation = _read_equation(top.table("pde"))
     controlled = equation.controlled
     for name in () if controlled else ("target", "control"):
@@ -96,28 +106,15 @@ def parse_study(text: str, file: Path) -> Study:
         document=document,
         title=top.text("title", file.stem),
         mesh=mesh,
+        units=units,
         equation=equation,
-        boundaries=read_boundaries(top.tables("boundary"), equation),
+        boundaries=read_boundaries(top.tables("boundary"), equation, units),
         target=read_target(top.table("target"), equation, file.parent) if controlled else None,
         control=read_control(top.table("control")) if controlled else None,
         penalties=read_penalties(top.tables("penalty"), equation),
         solver=_read_solver(top.table("solver")),
         path=_read_path(top.table("path")),
         placement=_read_placement(top.table("placement")),
-    )
-
-
-def _read_mesh(section: Section, folder: Path) -> MeshTable:
-    kinds = ("file", "unit_square", "unit_cube")
-    section.allow((*kinds, "refine", "scale"))
-    kind = section.one_of(*kinds)
-    return MeshTable(
-        kind,
-        locate(folder, section.text(kind))
-        if kind == "file"
-        else section.integer(kind, None, 1, _LARGEST),
-        section.integer("refine", 0, 0, 30),
-        section.number("scale", 1.0, positive=True),
     )
 
 
@@ -139,7 +136,7 @@ def _read_solver(section: Section) -> dict[str, Any]:
         "petsc_options": _read_petsc_options(section),
     }
     if "max_iterations" in section:
-        options["max_iterations"] = section.integer("max_iterations", None, 0, _LARGEST)
+        options["max_iterations"] = section.integer("max_iterations", None, 0, LARGEST)
     return options
 
 

@@ -1,7 +1,11 @@
 """A study's target on its mesh: the terms it adds to the cost, and the error that is left."""
 
 import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -9,7 +13,8 @@ from dolfinx import fem
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.text import fold
-from sparsecontrol.linalg.collective import on_root, require
+from sparsecontrol.linalg.collective import allreduce, on_root, require
+from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.forms.compilation import compile_expression
 from sparsecontrol.pde.forms.dofs import Dofs
 from sparsecontrol.pde.steady.misfits import L1Misfit, Measurements, PointMisfit
@@ -17,8 +22,63 @@ from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.syntax.section import blame
 from sparsecontrol.study.tables.targets import Target, read_measurements
 
+#: One state, or one for each time, beginning with the initial one. None is the state as it stands.
+type States = Sequence[Any] | None
 
-class FieldTracking:
+
+class _Tracking:
+    """The errors of a series of states. ``ignored`` is taken off them first."""
+
+    def __init__(self, target: Target, context: MeshContext, state: Any) -> None:
+        self._context, self._state, self._target = context, state, target
+
+    def _square(self) -> float:
+        """The squared error of the state as it stands."""
+        raise NotImplementedError
+
+    def _size(self) -> float:
+        """The measure of where it is tracked."""
+        raise NotImplementedError
+
+    def _differences(self) -> Array:
+        """State − target at this rank's tracked nodes or points, by tracked component."""
+        raise NotImplementedError
+
+    @property
+    def extent(self) -> float:
+        """What the squared error is divided by for its mean."""
+        times = self._context.times
+        return self._size() * (times[-1] if len(times) and not self._target.at_end else 1.0)
+
+    def errors(self, states: States = None, ignored: States = None) -> dict[str, float]:
+        """The L² norm of state − target, over time too if it is tracked at all times."""
+        square = sum(length * self._square() for length in self._tracked(states, ignored))
+        norm = math.sqrt(max(square, 0.0))
+        return {"tracking_error": norm, "rms_error": norm / math.sqrt(self.extent)}
+
+    def extremes(self, states: States = None, ignored: States = None) -> tuple[Array, Array]:
+        """The least and the greatest state − target, of each tracked component."""
+        found = [
+            [each.max(axis=0, initial=-np.inf), (-each).max(axis=0, initial=-np.inf)]
+            for each in (self._differences() for _ in self._tracked(states, ignored))
+        ]
+        highest, lowest = allreduce(self._context.comm, np.max(found, axis=0), MPI.MAX)
+        return -lowest, highest
+
+    def _tracked(self, states: States, ignored: States) -> Iterator[float]:
+        """Put each tracked state into the Function, and give its weight in the sum over time."""
+        times, values = self._context.times, self._state.x.array
+        steps = list(enumerate(np.diff(times).tolist(), 1))
+        kept = values.copy()
+        for step, length in steps if states and steps and not self._target.at_end else [(-1, 1.0)]:
+            self._context.set_time(times[step] if steps else 0.0)
+            if states:
+                values[:] = states[step].x.array - (ignored[step].x.array if ignored else 0.0)
+            yield length
+        values[:] = kept
+
+
+class FieldTracking(_Tracking):
     """A target that is a formula or a stored field.
 
     Attributes:
@@ -29,7 +89,7 @@ class FieldTracking:
     """
 
     def __init__(self, target: Target, context: MeshContext, state: Any) -> None:
-        self._context, self._state, self._at_end = context, state, target.at_end
+        super().__init__(target, context, state)
         self.measure = target.region.measure(context)
         if target.value:
             space = state.function_space
@@ -42,9 +102,9 @@ class FieldTracking:
         self._free = [index for index, given in enumerate(part) if not given]
         if self._free:
             error = ufl.as_vector([error[index] for index, given in enumerate(part) if given])
-        self._square = ufl.inner(error, error) * self.measure
-        self._size = context.constant(1.0) * self.measure
-        self.cost = context.constant(target.l2 / 2) * self._square if target.l2 else None
+        self._square_form = ufl.inner(error, error) * self.measure
+        self._size_form = context.constant(1.0) * self.measure
+        self.cost = context.constant(target.l2 / 2) * self._square_form if target.l2 else None
         self.misfit = None
         if target.l1:
             if self._free or self.function.function_space != state.function_space:
@@ -53,19 +113,27 @@ class FieldTracking:
                 )
             self.misfit = L1Misfit(self.function, weight=target.l1, region=self.measure)
 
-    def errors(self, states: list[Any] | None = None) -> dict[str, float]:
-        """The L² norm of state − target, over time too if ``states`` are tracked at all times."""
-        context, times = self._context, self._context.times
-        size = context.integral(self._size)
-        if not states or self._at_end:
-            context.set_time(times[-1] if states else 0.0)
-            return _errors(context.integral(self._square), size)
-        square = 0.0
-        for time, length, state in zip(times[1:], np.diff(times), states[1:], strict=True):
-            self._state.x.array[:] = state.x.array
-            context.set_time(time)
-            square += length * context.integral(self._square)
-        return _errors(square, size * times[-1])
+    def _square(self) -> float:
+        return self._context.integral(self._square_form)
+
+    def _size(self) -> float:
+        return self._context.integral(self._size_form)
+
+    @cached_property
+    def _nodes(self) -> tuple[Any, Any]:
+        """The tracked nodes of the state, and that of the target for each."""
+        space, region = self._state.function_space, self._target.region
+        if self.function.function_space == space:
+            return (region.nodes(self._context, space),) * 2
+        cells = self._context.domain.cells(region.names)
+        nodes = space.dofmap.list[cells]
+        by_cell = self.function.function_space.dofmap.list[cells]
+        return nodes.ravel(), np.broadcast_to(by_cell, nodes.shape).ravel()
+
+    def _differences(self) -> Array:
+        block = self._state.function_space.dofmap.index_map_bs
+        state, target = (f.x.array.reshape(-1, block) for f in (self._state, self.function))
+        return np.delete(state[self._nodes[0]] - target[self._nodes[1]], self._free, axis=1)
 
     def difference(self) -> Any:
         """State − target, for a target at the nodes. Components that are free count as zero."""
@@ -75,11 +143,6 @@ class FieldTracking:
         for index in self._free:
             values[index :: difference.function_space.dofmap.index_map_bs] = 0.0
         return difference
-
-
-def _errors(square: float, size: float) -> dict[str, float]:
-    norm = math.sqrt(max(square, 0.0))
-    return {"tracking_error": norm, "rms_error": norm / math.sqrt(size)}
 
 
 def _stored_field(target: Target, context: MeshContext, state: Any) -> Any:
@@ -118,12 +181,13 @@ def _stored_field(target: Target, context: MeshContext, state: Any) -> Any:
     return function
 
 
-class PointTracking:
+class PointTracking(_Tracking):
     """A target that is a CSV file of measurements. Its attributes are as in `FieldTracking`."""
 
     function = measure = cost = None
 
     def __init__(self, target: Target, context: MeshContext, state: Any) -> None:
+        super().__init__(target, context, state)
         space, file = state.function_space, target.file
         assert file
         size = space.dofmap.index_map_bs
@@ -132,6 +196,7 @@ class PointTracking:
             points, values = on_root(
                 context.comm, lambda: read_measurements(file, target.columns, context.gdim, size)
             )
+            points = context.lowered(points)
             with blame(file):
                 try:
                     self._plain = Measurements(
@@ -143,6 +208,11 @@ class PointTracking:
                     ) from None
         self.misfit = PointMisfit(points, values, target.l2)
 
-    def errors(self, states: list[Any] | None = None) -> dict[str, float]:
-        """The root of the sum of the squared errors, and that of their mean."""
-        return _errors(2 * self._plain.value(), len(np.asarray(self.misfit.points)))
+    def _square(self) -> float:
+        return 2 * self._plain.value()
+
+    def _size(self) -> float:
+        return len(np.asarray(self.misfit.points))
+
+    def _differences(self) -> Array:
+        return self._plain.errors().reshape(-1, self._state.function_space.dofmap.index_map_bs)

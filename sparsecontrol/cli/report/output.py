@@ -4,6 +4,7 @@ import json
 import math
 import platform
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
         "ranks": comm.size,
     }
     summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
-    summary |= {"study": study.document, "versions": versions()}
+    summary |= {"units": asdict(study.units), "study": study.document, "versions": versions()}
     later = [PICTURE, REPORT, *(f"{sheet.name}.png" for sheet in outcome.sheets if sheet.panels)]
     keep = not summary["converged"] and on_root(comm, lambda: _holds_converged_run(folder))
     with publishing(folder, comm, keep_earlier=keep) as staging:
@@ -108,9 +109,16 @@ def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> N
     figures = dict(outcome.figures)
     report = Report(model.study.title, figures.pop("message"), figures["converged"])
     figures.pop("tracking_errors", None)  # They have a table of their own.
+    for sentence in figures.pop("warnings"):
+        report.warning(sentence)
+    balance = figures.pop("heat_balance", None)
     report.picture(folder / PICTURE, "the solution on the geometry")
     report.heading("Result")
     report.facts(figures | facts)
+    if balance:
+        report.heading("Heat balance")
+        through = {f"through {name}": flow for name, flow in balance["boundaries"].items()}
+        report.facts({key: flow for key, flow in balance.items() if key != "boundaries"} | through)
     for sheet in outcome.sheets:
         report.heading(sheet.heading)
         if sheet.panels and sheet.rows:

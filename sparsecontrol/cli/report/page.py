@@ -44,6 +44,10 @@ class Report:
         """Start a section."""
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
+    def warning(self, text: str) -> None:
+        """A sentence that the reader must not miss."""
+        self._parts.append(f'<p class="bad">{escape(text)}</p>')
+
     def picture(self, file: Path, description: str) -> None:
         """Embed a PNG file, or say that it could not be drawn."""
         if not file.exists():

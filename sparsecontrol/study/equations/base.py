@@ -22,7 +22,7 @@ class Equation(ABC):
         variables: What sources and targets may depend on besides x, y and z.
         degree: The polynomial degree of the state.
         source: The right-hand side.
-        initial: The state at time zero, or where a nonlinear solve starts.
+        initial: The state at time zero, or where a nonlinear solve starts if that is given.
         times: The time levels. Empty if the equation is steady.
     """
 
@@ -51,11 +51,18 @@ class Equation(ABC):
         return True
 
     @abstractmethod
-    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
-        """The weak form of the left-hand side. ``previous`` is the state one time step before."""
+    def operator(self, context: MeshContext, state: Any, test: Any) -> Any:
+        """The weak form of the left-hand side, without its derivative in time."""
+
+    def storage(self, context: MeshContext, change: Any, test: Any) -> Any:
+        """The derivative in time, for this ``change`` of the state over one step."""
+        raise NotImplementedError
+
+    def check_at(self, context: MeshContext, state: Any) -> None:  # noqa: B027
+        """Refuse a state at which the coefficients make no physical sense."""
 
     def loads(self, context: MeshContext, test: Any) -> list[Any]:
         """The terms of the right-hand side that do not depend on the control."""
-        if self.source.is_zero:
+        if context.vanishes(self.source):
             return []
         return [ufl.inner(context.symbolic(self.source), test) * ufl.dx]

@@ -1,9 +1,10 @@
 """Convection, diffusion and reaction, steady or in time."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from ufl import dot, dx, grad
+from ufl import dot, dx, elem_mult, grad
 
 from sparsecontrol.study.equations.base import Equation
 from sparsecontrol.study.mesh_context import MeshContext
@@ -26,11 +27,14 @@ class Diffusion(Equation):
 
     def __init__(self, section: Section) -> None:
         super().__init__(section)
-        self.conductivity = read_coefficient(section, "conductivity", 1.0, allowed=POSITIVE)
+        self.conductivity = read_coefficient(
+            section, "conductivity", 1.0, allowed=POSITIVE, variables=["state"], by_direction=True
+        )
         self.velocity = read_coefficient(section, "velocity", 0.0, vector=True)
         self.reaction = read_coefficient(section, "reaction", 0.0)
         self.nonlinear = read_coefficient(section, "nonlinear_reaction", 0.0, variables=["state"])
-        self.initial = read_coefficient(section, "initial", 0.0)
+        if "initial" in section:
+            self.initial = read_coefficient(section, "initial")
         if not self.nonlinear.is_zero and "state" not in self.nonlinear.variables:
             raise section.error(
                 "nonlinear_reaction",
@@ -39,16 +43,27 @@ class Diffusion(Equation):
 
     @property
     def needs_support(self) -> bool:
-        return self.reaction.is_zero and self.is_linear
+        return self.reaction.is_zero and self.nonlinear.is_zero
 
     @property
     def is_linear(self) -> bool:
-        return self.nonlinear.is_zero
+        return self.nonlinear.is_zero and "state" not in self.conductivity.variables
 
-    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
-        integrand = context.symbolic(self.conductivity) * dot(grad(state), grad(test))
+    def check_at(self, context: MeshContext, state: Any) -> None:
+        if "state" in self.conductivity.variables:
+            context.check_at(self.conductivity, state)
+
+    def operator(self, context: MeshContext, state: Any, test: Any) -> Any:
+        conductivity = context.symbolic(self.conductivity, state=state)
+        if self.conductivity.vector:
+            integrand = dot(elem_mult(conductivity, grad(state)), grad(test))
+        else:
+            integrand = conductivity * dot(grad(state), grad(test))
         if not self.velocity.is_zero:
-            integrand += dot(context.symbolic(self.velocity), grad(state)) * test
+            velocity = self.velocity
+            if context.domain.height:  # A flat mesh in space, across which nothing is carried.
+                velocity = replace(velocity, parts={n: p[:2] for n, p in velocity.parts.items()})
+            integrand += dot(context.symbolic(velocity), grad(state)) * test
         if not self.reaction.is_zero:
             integrand += context.symbolic(self.reaction) * state * test
         if not self.nonlinear.is_zero:
@@ -64,6 +79,7 @@ class Heat(Diffusion):
 
     def __init__(self, section: Section) -> None:
         super().__init__(section)
+        self.initial = read_coefficient(section, "initial", 0.0)
         self.capacity = read_coefficient(section, "capacity", 1.0, allowed=POSITIVE)
         end = section.number("end_time", positive=True)
         self.times = np.linspace(0.0, end, section.integer("steps", None, 1, MAX_STEPS) + 1)
@@ -72,7 +88,6 @@ class Heat(Diffusion):
     def needs_support(self) -> bool:
         return False
 
-    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
-        rate = (state - previous) / context.constant(self.times[1])
-        storage = context.symbolic(self.capacity) * rate * test * dx
-        return storage + super().operator(context, state, test, previous)
+    def storage(self, context: MeshContext, change: Any, test: Any) -> Any:
+        rate = change / context.constant(self.times[1])
+        return context.symbolic(self.capacity) * rate * test * dx

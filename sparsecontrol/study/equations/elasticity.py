@@ -26,7 +26,7 @@ class Elasticity(Equation):
         self.poisson = read_coefficient(section, "poisson", allowed=_STABLE)
         self.plane = section.choice("plane", ("strain", "stress"), "strain")
 
-    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+    def operator(self, context: MeshContext, state: Any, test: Any) -> Any:
         if context.tdim != context.gdim or context.gdim == 1:
             raise SparseControlError(
                 "[pde] type: elasticity needs a flat 2D mesh or a solid 3D one. Mesh the volume "

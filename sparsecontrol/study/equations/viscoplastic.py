@@ -21,5 +21,5 @@ class Viscoplastic(Equation):
         self.viscosity = read_coefficient(section, "viscosity", 1.0, allowed=POSITIVE)
         self.source = read_coefficient(section, "source", 1.0)
 
-    def operator(self, context: MeshContext, state: Any, test: Any, previous: Any) -> Any:
+    def operator(self, context: MeshContext, state: Any, test: Any) -> Any:
         return context.symbolic(self.viscosity) * dot(grad(state), grad(test)) * dx

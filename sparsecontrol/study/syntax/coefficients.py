@@ -29,6 +29,7 @@ class Range:
 FINITE = Range("finite")
 POSITIVE = Range("finite and above zero", lower=0.0)
 NOT_NEGATIVE = Range("finite and not negative", lower=0.0, closed=True)
+SHARE = Range("a number from 0 to 1", lower=0.0, upper=math.nextafter(1, 2), closed=True)
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,14 @@ class Coefficient:
         parts: Its components by the name of a region, or under ``DEFAULT``.
         vector: Whether it has one component for each direction.
         allowed: The values it may take.
+        repeats: Whether a single component stands for every direction.
     """
 
     key: str
     parts: dict[str, Components]
     vector: bool
     allowed: Range
+    repeats: bool = False
 
     @property
     def expressions(self) -> list[Expression]:
@@ -73,6 +76,7 @@ def read_coefficient(
     vector: bool = False,
     by_region: bool = True,
     may_be_free: bool = False,
+    by_direction: bool = False,
 ) -> Coefficient:
     """Read a coefficient.
 
@@ -85,8 +89,12 @@ def read_coefficient(
         vector: Whether it is a list of components. A plain 0 is the zero vector.
         by_region: Whether it may be a table by region.
         may_be_free: Whether a component may be the word "free".
+        by_direction: Whether a scalar may be a list with one value a direction.
     """
     value = default if key not in section and default is not None else section[key]
+    if by_direction:
+        items = value.values() if isinstance(value, dict) else [value]
+        vector = any(isinstance(item, list) for item in items)
 
     def scalar(item: object) -> Expression | None:
         if isinstance(item, str):
@@ -104,7 +112,7 @@ def read_coefficient(
             if not any(found):
                 raise SparseControlError("every component is free. Give one a value.")
             return found
-        if vector and (isinstance(item, bool) or item != 0):
+        if vector and not by_direction and (isinstance(item, bool) or item != 0):
             raise SparseControlError("give a list with one entry a direction, such as [1, 0].")
         return (scalar(item),)
 
@@ -115,4 +123,4 @@ def read_coefficient(
             DEFAULT if fold(name) == DEFAULT else name: components(item)
             for name, item in value.items()
         }
-    return Coefficient(section.place(key), parts, vector, allowed)
+    return Coefficient(section.place(key), parts, vector, allowed, by_direction)

@@ -13,6 +13,9 @@ from sparsecontrol.study.syntax.spelling import suggestion
 
 type Names = list[str | int]
 
+#: The largest whole number that a key with no limit of its own takes.
+LARGEST = 10**9
+
 
 @contextmanager
 def blame(place: object) -> Iterator[None]:

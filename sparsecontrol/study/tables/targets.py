@@ -1,5 +1,6 @@
 """The ``[target]`` table of a study."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from sparsecontrol.study.syntax.section import Section
 from sparsecontrol.study.tables.regions import RegionSpec
 
 _AXES = ("x", "y", "z")
+# The columns that ParaView adds to the data that it saves.
+_PARAVIEW_OWN = re.compile(r"vtk\w+|arc_length|point id|\w+_magnitude")
 
 
 @dataclass(frozen=True)
@@ -116,5 +119,5 @@ def _value_columns(table: Table, others: list[str], size: int) -> list[str]:
     """The columns that can only be the values: all others are labels or have no name."""
     if size == 1 and "value" in others:
         return ["value"]
-    named = [name for name in others if name]
+    named = [name for name in others if name and not _PARAVIEW_OWN.fullmatch(name)]
     return named if len(named) == size else [name for name in named if table.has_numbers(name)]

@@ -1,0 +1,125 @@
+"""What an engineer asks of a solution: the error, the extremes, the total and the heat balance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+
+from sparsecontrol.linalg.collective import global_max, global_min, global_sum
+from sparsecontrol.linalg.space import Array
+from sparsecontrol.pde.forms.compilation import compile_form
+from sparsecontrol.study.model import Model
+
+type Figures = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Response:
+    """What acts in one load case, and the state that it makes.
+
+    Attributes:
+        states: One Function, or one for each time, beginning with the initial state.
+        controls: One Function, or one for each step.
+        ignored: Like ``states``: the constant or the plane that does not count as an error.
+        strengths: Of the devices, by device, step and component. None for a field as the control.
+        loads: By the number of a device that is no part of the control, its load at strength 1.
+    """
+
+    states: Sequence[Any]
+    controls: Sequence[Any]
+    ignored: Sequence[Any] | None = None
+    strengths: Array | None = None
+    loads: dict[int, Array] = field(default_factory=dict)
+
+
+def measure(model: Model, response: Response) -> Figures:
+    """The figures of the load case that the model is in. Collective."""
+    tracking, context = model.tracking, model.context
+    assert tracking
+    state, components = model.state, model.state.function_space.dofmap.index_map_bs
+    size = ufl.sqrt(ufl.inner(state, state)) if state.ufl_shape else state
+    integral = size * ufl.dx(degree=2 * model.degree)
+    volume = context.integral(context.constant(1.0) * ufl.dx(domain=context.mesh))
+    lows, highs, means, totals = [], [], [], []
+    for step in model.replay(response.states, response.controls):
+        values = state.x.array.reshape(-1, components)
+        values = np.linalg.norm(values, axis=1) if state.ufl_shape else values
+        lows.append(global_min(context.comm, values))
+        highs.append(global_max(context.comm, values, -np.inf))
+        means.append(context.integral(integral) / volume)
+        totals.append(_total(model, response, step))
+    figures: Figures = tracking.errors(response.states, response.ignored)
+    lowest, highest = tracking.extremes(response.states, response.ignored)
+    figures |= {
+        "peak_to_valley": float((highest - lowest).max()),
+        "error_min": lowest.tolist() if state.ufl_shape else float(lowest[0]),
+        "error_max": highest.tolist() if state.ufl_shape else float(highest[0]),
+        "state_min": min(lows),
+        "state_max": max(highs),
+        "state_mean": float(np.mean(means)),
+        "total_strength": max(totals),
+    }
+    return figures if state.ufl_shape else figures | {"heat_balance": _balance(model, response)}
+
+
+def _total(model: Model, response: Response, step: int) -> float:
+    """The sum of the devices' sizes, or the integral of the control's size."""
+    if response.strengths is not None:
+        return float(np.linalg.norm(response.strengths[:, step], axis=1).sum())
+    variable = model.problem.variable
+    values = model.unknown.x.array[variable.dofs.indices]
+    return global_sum(model.context.comm, variable.space.weights * abs(values))
+
+
+def _balance(model: Model, response: Response) -> Figures:
+    """What flows in by each way: powers if the study is steady, and else energies over all steps.
+
+    What devices supply is taken from their strengths, so ``imbalance`` checks those too.
+    """
+    assert model.weak_form
+    compiled = compile_form(model.problem.reduced_cost.equation.residual.form, "the heat balance")
+    times = model.context.times
+    lengths = np.diff(times).tolist() or [1.0]
+    sums = dict.fromkeys(("supplied", "body", "stored"), 0.0)
+    boundaries: dict[str, float] = {}
+    for step in model.replay(response.states, response.controls):
+        if response.strengths is None:
+            flows = model.weak_form.inflows(compiled)
+        else:
+            strengths = response.strengths[:, step, 0]
+            load = sum(strengths[number] * each for number, each in response.loads.items())
+            flows = model.weak_form.inflows(compiled, load) | {"supplied": float(strengths.sum())}
+        for name in sums:
+            sums[name] += lengths[step] * flows[name]
+        for name, flow in flows["boundaries"].items():
+            boundaries[name] = boundaries.get(name, 0.0) + lengths[step] * flow
+    imbalance = sums["supplied"] + sums["body"] + sum(boundaries.values()) - sums["stored"]
+    return sums | {"boundaries": boundaries, "imbalance": imbalance}
+
+
+def over_cases(cases: list[Figures], weights: Sequence[float]) -> Figures:
+    """The figures of all load cases together. Errors and the mean take the cases' weights."""
+
+    def column(name: str) -> Array:
+        return np.array([case[name] for case in cases])
+
+    lowest, highest = column("error_min").min(axis=0), column("error_max").max(axis=0)
+    return {
+        "tracking_error": math.sqrt(np.dot(weights, column("tracking_error") ** 2)),
+        "rms_error": mean_error(column("rms_error").tolist(), weights),
+        "peak_to_valley": float(np.max(highest - lowest)),
+        "error_min": lowest.tolist(),
+        "error_max": highest.tolist(),
+        "state_min": float(column("state_min").min()),
+        "state_max": float(column("state_max").max()),
+        "state_mean": float(np.average(column("state_mean"), weights=weights)),
+        "total_strength": float(column("total_strength").max()),
+    }
+
+
+def mean_error(errors: Sequence[float], weights: Sequence[float]) -> float:
+    """The root of the weighted mean of the squares."""
+    return math.sqrt(np.average(np.square(errors), weights=weights))
