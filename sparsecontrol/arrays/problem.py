@@ -1,6 +1,7 @@
 """Problems with no PDE."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -78,6 +79,14 @@ class ArrayProblem(Problem):
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         self.set_iterate(last.x)
         return {"x": self.x.copy()}
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        x = self.x
+        try:
+            yield
+        finally:
+            self.x = x
 
     def tracking_error(self, solved: Composite, result: Result) -> float | None:
         tracks = isinstance(self.smooth, LeastSquares)

@@ -1,6 +1,8 @@
 """The one shape of problem that every method sees, and the protocol that leads to it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -218,6 +220,14 @@ class Problem(ABC):
     @abstractmethod
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         """Leave the solution with the user, and return the `Result` fields of this problem."""
+
+    def check_smooth(self) -> None:  # noqa: B027
+        """After a solve has failed, raise if a kink in the smooth part explains it."""
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        """Afterwards the user's unknowns and data hold what they held before."""
+        yield
 
     def tracking_error(self, solved: Composite, result: Result) -> float | None:
         """How far the solution, at which ``solved`` starts, is from a target. See `PathPoint`."""

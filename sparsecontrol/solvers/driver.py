@@ -99,11 +99,11 @@ def solve(
         threadpool_limits(1) if comm.size > 1 else nullcontext(),
         closing(chosen._iterate(discrete, Settings(rtol, options.for_newton()))) as iterates,
     ):
-        last, ending = None, None
+        last, ending, stopped = None, None, False
         try:
             while ending is None:
                 last = next(iterates)
-                if record(last):
+                if stopped := record(last):
                     ending = "the callback asked to stop. Solve again to go on from here"
                 elif len(history) > limit or last.residual <= rtol:
                     ending = (
@@ -111,11 +111,15 @@ def solve(
                     )
         except StopIteration as stall:
             ending = f"{stall.value}. Raise rtol, or try another method"
-        except SparseControlError:
+        except SparseControlError as error:
             problem.set_iterate(discrete.start if last is None else last.x)
+            if isinstance(error, SolveError):
+                problem.check_smooth()
             raise
         assert last is not None
         fields = problem.finalize(discrete, last)
+        if last.residual > rtol and not stopped:
+            problem.check_smooth()
 
     final = history[-1]
     converged = final.residual <= rtol
