@@ -1,6 +1,10 @@
 """What ``sparsecontrol mesh`` tells about a mesh."""
 
+import json
+from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -8,7 +12,22 @@ from dolfinx import fem
 
 from sparsecontrol.linalg.collective import global_max, global_min, global_sum
 from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.mesh.read import read_mesh
 from sparsecontrol.pde.forms.compilation import compile_form
+from sparsecontrol.plotting.pictures import picture_path, plot_groups
+
+
+def mesh_report(
+    file: Path, comm: MPI.Comm, *, size: float | None, picture: Path | None, as_json: bool
+) -> str:
+    """What the command prints. It also draws the groups if there is a ``picture`` to write."""
+    picture = picture and picture_path(picture)
+    domain = read_mesh(file, comm, size=size)
+    facts = mesh_facts(domain)
+    drawn = plot_groups(picture, domain) if picture else []
+    if as_json:
+        return json.dumps(facts, indent=2)
+    return "\n".join([describe(facts), *(f"Wrote {path}" for path in drawn)])
 
 
 def mesh_facts(domain: Domain) -> dict[str, Any]:
@@ -34,6 +53,7 @@ def mesh_facts(domain: Domain) -> dict[str, Any]:
             [global_min(comm, x), global_max(comm, x, -np.inf)]
             for x in mesh.geometry.x.T[: mesh.geometry.dim]
         ],
+        "height": domain.height,
         "regions": domain.regions,
         "boundaries": domain.boundaries,
         "fields": list(domain.fields),
@@ -55,7 +75,7 @@ def describe(facts: dict[str, Any]) -> str:
     lines = [
         f"{facts['cells']} cells ({facts['cell_type']}), {facts['nodes']} nodes, "
         f"{size} {facts['measure']:.6g}",
-        ", ".join(spans),
+        ", ".join(spans) + (f", flat at z = {facts['height']:.6g}" if facts["height"] else ""),
     ]
     listings = {
         "regions": [f"{name!r}, {size} {v:.6g}" for name, v in facts["region_measures"].items()],

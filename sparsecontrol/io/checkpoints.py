@@ -51,6 +51,7 @@ def save_checkpoint(path: str | os.PathLike, fields: Fields, state: Mapping[str,
     mesh = common_mesh(function for field in fields.values() for function in steps(field))
     arrays = {f"values_{i}": gather_steps(field) for i, field in enumerate(fields.values())}
     header = {"fields": list(fields), "mesh": _fingerprint(mesh), "state": state}
+    header["dimension"] = mesh.geometry.dim
     on_root(mesh.comm, lambda: write_archive(Path(path), _KIND, header, arrays))
 
 
@@ -67,12 +68,16 @@ def checkpoint_state(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -
 def load_checkpoint(path: str | os.PathLike, fields: Fields) -> dict[str, Any]:
     """Fill the fields from a checkpoint and return its state. On an error none is changed."""
     mesh = common_mesh(function for field in fields.values() for function in steps(field))
-    fingerprint = _fingerprint(mesh)
+    fingerprint, per_height = _fingerprint(mesh), _fingerprint(mesh, [0, 0, 1])
     shapes = {name: stored_shape(field) for name, field in fields.items()}
     values, state = {}, None
     with shared_errors(mesh.comm):
         if mesh.comm.rank == 0:
             with read_archive(Path(path), _KIND) as (header, arrays):
+                if "dimension" not in header and mesh.geometry.dim < 3:
+                    # Such a checkpoint counts the z of a flat mesh, which adds a multiple of this.
+                    height = max(0, (header["mesh"][1] - fingerprint[1]) / per_height[1])
+                    fingerprint[1:] = [fingerprint[i] + height * per_height[i] for i in (1, 2)]
                 if not np.allclose(header["mesh"], fingerprint, rtol=1e-10, atol=0):
                     raise _mismatch(path, "its mesh is another, or has its cells in another order")
                 for name, shape in shapes.items():
@@ -93,11 +98,15 @@ def _mismatch(path: str | os.PathLike, cause: str) -> SparseControlError:
     )
 
 
-def _fingerprint(mesh: dmesh.Mesh) -> list[float]:
-    """Sums of positive terms that change if nodes move, or cells or their corners swap places."""
+def _fingerprint(mesh: dmesh.Mesh, point: list[float] | None = None) -> list[float]:
+    """Sums of positive terms that change if nodes move, or cells or their corners swap places.
+
+    With a ``point``, they are those of the mesh with every node there.
+    """
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.dofmaps[0][:owned]
-    heights = abs(mesh.geometry.x) @ np.sqrt([2, 3, 5])
+    x = mesh.geometry.x
+    heights = abs(x if point is None else np.broadcast_to(point, x.shape)) @ np.sqrt([2, 3, 5])
     terms = heights[nodes] @ np.sqrt(np.arange(nodes.shape[1]) + 1)
     weights = np.sin(mesh.topology.original_cell_index[:owned] + 1.0) ** 2
     return mesh.comm.allreduce(np.array([owned, terms.sum(), terms @ weights])).tolist()

@@ -41,6 +41,9 @@ class RawMesh:
         fields: A row of values for each point.
         declared: The groups that the file names, by dimension, even if they are empty.
         node_sets: Sets of points that stand for the facets among them.
+        structural: Whether elements of a lower dimension may be beams or shells, and so need not
+            be sides of cells.
+        notes: What was left out or changed, as sentences that follow the file's name.
     """
 
     points: NDArray
@@ -49,6 +52,8 @@ class RawMesh:
     fields: dict[str, NDArray] = field(default_factory=dict)
     declared: dict[int, list[Label]] = field(default_factory=dict)
     node_sets: dict[Label, NDArray] = field(default_factory=dict)
+    structural: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -64,6 +69,7 @@ class MeshData:
             for each cell that has the facet.
         node_fields: A row of values for each node.
         cell_fields: A row of values for each cell.
+        height: The z of a flat mesh, whose points have two coordinates.
     """
 
     cell: Cell
@@ -73,6 +79,7 @@ class MeshData:
     boundaries: dict[Label, NDArray] = field(default_factory=dict)
     node_fields: dict[str, NDArray] = field(default_factory=dict)
     cell_fields: dict[str, NDArray] = field(default_factory=dict)
+    height: float = 0.0
 
     def ordered(self, convention: str) -> NDArray:
         """The cells with their nodes as ``"gmsh"`` or ``"vtk"`` lists them."""

@@ -26,6 +26,7 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Domain:
     wanted = comm.gather(mesh.topology.original_cell_index) or []
     share = comm.scatter([_share(data, cells) for cells in wanted] if data else None)
     domain = Domain(mesh, share.regions, {key: facets[at] for key, at in share.boundaries.items()})
+    domain.height = share.height
     for degree, fields in ((0, share.cell_fields), (share.cell.degree, share.node_fields)):
         for name, values in fields.items():
             width = values.shape[-1]
@@ -100,4 +101,5 @@ def _share(data: MeshData, cells: NDArray) -> MeshData:
         {key: local(at, len(data.cell.facets)) for key, at in data.boundaries.items()},
         {name: values[data.cells[cells]] for name, values in data.node_fields.items()},
         {name: values[cells] for name, values in data.cell_fields.items()},
+        data.height,
     )

@@ -1,5 +1,6 @@
 """A distributed mesh with its named regions and boundaries."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import global_any, shared_errors
+from sparsecontrol.files.text import fold
+from sparsecontrol.linalg.collective import global_any, user_code
 from sparsecontrol.mesh.dirichlet import dirichlet_condition
 from sparsecontrol.mesh.groups import Groups, Label, Names
 from sparsecontrol.typing import Field
@@ -33,6 +35,7 @@ class Domain:
     Attributes:
         mesh: The DOLFINx mesh.
         fields: The fields that were stored with the mesh, by name.
+        height: The z at which the file has a flat mesh. The DOLFINx mesh has only x and y.
     """
 
     def __init__(self, mesh: dmesh.Mesh, regions: Marking = None, boundaries: Marking = None):
@@ -43,6 +46,7 @@ class Domain:
             )
         self.mesh = mesh
         self.fields: dict[str, fem.Function] = {}
+        self.height = 0.0
         dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
         self._exterior = dmesh.exterior_facet_indices(mesh.topology)
@@ -58,6 +62,20 @@ class Domain:
     def boundaries(self) -> list[str]:
         """The names of the groups of facets, interfaces inside the mesh included."""
         return list(self._boundaries.names)
+
+    def with_groups(self, regions: Marking = None, boundaries: Marking = None) -> "Domain":
+        """A domain on the same mesh with these groups too, given as to the constructor.
+
+        Take all measures of one form from one of the two domains.
+
+        Raises:
+            SparseControlError: If a name is taken, or a new group is empty.
+        """
+        domain, dim = copy.copy(self), self.mesh.topology.dim
+        domain.fields = dict(self.fields)
+        domain._regions = _extended(self.mesh, dim, self._regions, regions)
+        domain._boundaries = _extended(self.mesh, dim - 1, self._boundaries, boundaries)
+        return domain
 
     def cells(self, names: Names | None = None) -> NDArray[np.int32]:
         """This rank's cells in these regions, or all of them; sorted, ghosts included."""
@@ -108,6 +126,24 @@ class Domain:
         return whole(ids[0] if len(ids) == 1 else ids)
 
 
+def _extended(mesh: dmesh.Mesh, dim: int, groups: Groups, marking: Marking) -> Groups:
+    added = _members(mesh, dim, marking)
+    kind, entity = (
+        ("region", "cell") if dim == mesh.topology.dim else ("boundary", "exterior facet")
+    )
+    for label, at in added.items():
+        if fold(label.name) in map(fold, groups.names):
+            raise SparseControlError(
+                f"The mesh already has a {kind} {label.name!r}. Choose another name."
+            )
+        if not global_any(mesh.comm, at.size):
+            raise SparseControlError(
+                f"The {kind} {label.name!r} is empty: its condition holds at all vertices of no "
+                f"{entity}. Check the units, and allow for rounding, as in x < 1e-6."
+            )
+    return Groups(mesh, dim, groups.members | added) if added else groups
+
+
 def _members(mesh: dmesh.Mesh, dim: int, marking: Marking) -> dict[Label, NDArray]:
     """The local entities of each group, however the caller marked them."""
     if isinstance(marking, dmesh.MeshTags):
@@ -119,7 +155,7 @@ def _members(mesh: dmesh.Mesh, dim: int, marking: Marking) -> dict[Label, NDArra
     index_map = mesh.topology.index_map(dim)
     members = {}
     for key, where in (marking or {}).items():
-        with shared_errors(mesh.comm):
+        with user_code(mesh.comm):
             at = np.asarray(locate(mesh, dim, where) if callable(where) else where)
             inside = (at >= 0) & (at < index_map.size_local + index_map.num_ghosts)
             if at.size and (at.dtype.kind not in "iu" or not inside.all()):

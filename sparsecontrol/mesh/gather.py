@@ -1,6 +1,7 @@
 """Bring a distributed mesh and its fields to rank 0, for files and pictures."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -13,6 +14,7 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import MeshData
 from sparsecontrol.mesh.distribute import nodal_space
+from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.mesh.groups import Label
 from sparsecontrol.mesh.ordering import gather_by_cell, gather_values, ordering
 
@@ -57,6 +59,24 @@ def display_degree(functions: Iterable[fem.Function]) -> int:
     """The degree, 1 or 2, of the cells on which to show these functions."""
     spaces = [function.function_space for function in functions]
     return min(2, max(geometry_degree(spaces[0].mesh), *(V.ufl_element().degree for V in spaces)))
+
+
+def gather_groups(domain: Domain) -> MeshData | None:
+    """On rank 0, the mesh with straight cells and all its groups."""
+    topology, data = domain.mesh.topology, Sampler(domain.mesh, 1).sample({})
+    owned = topology.index_map(topology.dim).size_local
+    cells = np.arange(owned)[:, None]
+    facets = topology.connectivity(topology.dim, topology.dim - 1).array
+    facets = facets.reshape(-1, len(Cell(topology.cell_name()).facets))[:owned]
+
+    def gathered(entities: NDArray, members: NDArray) -> NDArray:
+        cell, local = np.nonzero(np.isin(entities, members))
+        mine = topology.original_cell_index[cell] * entities.shape[1] + local
+        return np.sort(np.concatenate(domain.mesh.comm.gather(mine) or [mine]))
+
+    regions = {Label(name): gathered(cells, domain.cells(name)) for name in domain.regions}
+    boundaries = {Label(name): gathered(facets, domain.facets(name)) for name in domain.boundaries}
+    return data and replace(data, regions=regions, boundaries=boundaries)
 
 
 class Sampler:

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,15 +10,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from sparsecontrol.checks import whole_number
+from sparsecontrol.checks import positive, whole_number
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import shared_errors
+from sparsecontrol.linalg.collective import failing_together, on_root, shared_errors
 from sparsecontrol.mesh.data import MeshData, RawMesh
 from sparsecontrol.mesh.distribute import distribute, partitioner
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.mesh.formats.abaqus import read_abaqus
 from sparsecontrol.mesh.formats.external import read_nastran, read_through_gmsh, read_through_vtk
 from sparsecontrol.mesh.formats.msh import read_msh
+from sparsecontrol.mesh.formats.step import read_step
 from sparsecontrol.mesh.formats.xdmf import read_xdmf
 from sparsecontrol.mesh.refine import refined
 from sparsecontrol.mesh.validate import tidy
@@ -25,6 +27,7 @@ from sparsecontrol.mesh.validate import tidy
 MAX_CELLS = 50_000_000
 """The most cells that ``refine``, ``unit_square`` and ``unit_cube`` may ask for."""
 
+_STEP = (".step", ".stp")
 _READERS = {
     ".inp": read_abaqus,
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
@@ -34,29 +37,42 @@ _READERS = {
 }
 
 
-def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
+def read_mesh(
+    path: str | os.PathLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    refine: int = 0,
+    size: float | None = None,
+) -> Domain:
     """Read a mesh with its named regions, boundaries and fields.
 
-    Rank 0 reads the file, and no code in it or beside it is run.
+    Rank 0 reads the file, and no code in it or beside it is run. Whatever is left out or
+    changed is said in a warning, on every rank.
 
     Args:
-        path: A Gmsh (2.2 or 4.1), XDMF, VTU, VTK, Abaqus, Nastran or MED file.
+        path: A Gmsh (2.2 or 4.1), XDMF, VTU, VTK, Abaqus, Nastran, MED or STEP file.
         comm: The ranks that share the mesh.
         refine: How often to halve every edge. Groups and fields are kept.
+        size: The size of the cells for a STEP file, in the file's unit of length. By default, one
+            that suits the part.
 
     Raises:
         SparseControlError: On every rank, if the file is missing, damaged or not supported.
     """
     refine = whole_number(refine, "refine", 0)
-    data = None
+    size = None if size is None else positive(size, "size")
+    data, notes = None, list[str]()
     with shared_errors(comm):
         if comm.rank == 0:
-            data = _read(Path(path))
+            data, notes = _read(Path(path), size)
             if refine:
                 _check_size(f"refine = {refine}", len(data.cells), data.cell.dim, refine)
             for _ in range(refine):
                 data = refined(data)
-    return distribute(comm, data)
+    with failing_together(comm):
+        domain = distribute(comm, data)
+    for note in on_root(comm, lambda: notes):
+        warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
+    return domain
 
 
 def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD, refine: int = 0) -> Domain:
@@ -96,11 +112,18 @@ def _check_size(request: str, cells: int, dim: int, refine: int) -> None:
         )
 
 
-def _read(path: Path) -> MeshData:
+def _read(path: Path, size: float | None) -> tuple[MeshData, list[str]]:
+    suffix = path.suffix.lower()
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise SparseControlError("it is not a file.")
-        return tidy(_READERS.get(path.suffix.lower(), _read_gmsh)(path))
+        if suffix in _STEP:
+            raw = read_step(path, size)
+        elif size is None:
+            raw = _READERS.get(suffix, _read_gmsh)(path)
+        else:
+            raise SparseControlError("size is for STEP files. To make this mesh finer, use refine.")
+        return tidy(raw), raw.notes
     except OSError as error:
         cause = f"{error.strerror or error}. Check the path."
     except SparseControlError as error:
@@ -118,5 +141,5 @@ def _read_gmsh(path: Path) -> RawMesh:
         if path.suffix.lower().startswith(".msh"):
             raise
         raise SparseControlError(
-            f"{error} Other formats go by suffix: {' '.join(_READERS)}"
+            f"{error} Other formats go by suffix: {' '.join([*_READERS, *_STEP])}"
         ) from None

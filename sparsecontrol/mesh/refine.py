@@ -61,6 +61,7 @@ def halved(data: MeshData) -> MeshData:
         {key: child_facets(at) for key, at in data.boundaries.items()},
         data.node_fields,
         {name: np.repeat(values, count, axis=0) for name, values in data.cell_fields.items()},
+        data.height,
     )
 
 

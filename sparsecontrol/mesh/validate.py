@@ -12,6 +12,7 @@ from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import Block, MeshData, RawMesh
 from sparsecontrol.mesh.groups import Label
 from sparsecontrol.mesh.numbering import distinct
+from sparsecontrol.mesh.parts import components
 
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 _HIGHEST_DEGREE = {
@@ -64,6 +65,11 @@ def tidy(raw: RawMesh) -> MeshData:
             data.cell_fields[name][at[given]] = values[given]
     _drop_unused(data)
     _check_shapes(data)
+    if (parts := components(data.cells, len(data.points))[0]) > 1:
+        raw.notes.append(
+            f"it has {parts} parts that share no nodes. Nothing passes between them, even where "
+            "they touch, so each needs a boundary condition of its own."
+        )
     return data
 
 
@@ -178,8 +184,10 @@ def _boundaries(data: MeshData, raw: RawMesh, blocks: list[Block]) -> dict[Label
 
 
 def _dimension(points: NDArray) -> int:
-    """The number of coordinates up to the last one that is not zero throughout."""
-    used = abs(points).max(axis=0) > 1e-10 * np.ptp(points, axis=0).max()
+    """The number of coordinates up to the last that is needed: x, y if not 0, z if it varies."""
+    spans, largest = np.ptp(points, axis=0), abs(points).max(axis=0)
+    used = largest > 1e-10 * spans.max()
+    used[2:] = spans[2:] > 1e-10 * spans.max() + 1e-14 * largest[2:]
     return int(np.max(np.flatnonzero(used), initial=0)) + 1
 
 
@@ -193,6 +201,8 @@ def _drop_unused(data: MeshData) -> None:
         raise SparseControlError("the coordinates of a node are NaN or infinite.")
     gdim = max(_dimension(points), data.cell.dim)
     data.points = points[:, :gdim]
+    if gdim < 3 and abs(points[0, 2]) > 1e-10 * np.ptp(points, axis=0).max():
+        data.height = float(points[0, 2])
     data.node_fields = {name: values[used] for name, values in data.node_fields.items()}
     for fields in (data.node_fields, data.cell_fields):
         for name, values in fields.items():

@@ -19,9 +19,9 @@ from sparsecontrol.files.archive import replacing
 from sparsecontrol.mesh.groups import Label
 from sparsecontrol.plotting.scene import Panel, Scene, rim
 
-_INK, _GREY, _PUSH, _PULL = "#30343a", "#e6e8eb", "#d6301f", "#2166ac"
+INK, GREY, _PUSH, _PULL = "#30343a", "#e6e8eb", "#d6301f", "#2166ac"
 # Titles come from users' files, so a dollar sign in one is not mathematics.
-_STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "hatch.linewidth": 0.6}
+STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "hatch.linewidth": 0.6}
 
 
 def save_figure(path: Path, scene: Scene, images: list[NDArray | None]) -> None:
@@ -34,7 +34,7 @@ def save_figure(path: Path, scene: Scene, images: list[NDArray | None]) -> None:
     width = min(8.0 if aspect < 0.25 else 4.4, 5.0 / aspect)
     tile = np.array([max(width, 3.0) + (0.9 if graphs else 0.2), width * aspect + 1.15])
     size = tile * [columns, rows]
-    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(tuple(size), dpi=150)
 
@@ -45,7 +45,7 @@ def save_figure(path: Path, scene: Scene, images: list[NDArray | None]) -> None:
 
         for i, (panel, image) in enumerate(zip(scene.panels, images, strict=True)):
             axes = add_axes(i, 0.7, width, width * aspect)
-            axes.set_title(panel.title, fontsize=12, color=_INK, y=1)
+            axes.set_title(panel.title, fontsize=12, color=INK, y=1)
             if graphs:
                 _draw_graph(axes, scene, panel)
                 continue
@@ -68,7 +68,7 @@ def _draw_graph(axes: Axes, scene: Scene, panel: Panel) -> None:
     else:
         axes.add_collection(LineCollection(list(segments), colors=_PULL, capstyle="round"))
     for start, end in x[scene.data.cells[scene.hatched]]:
-        axes.axvspan(start, end, color=_GREY, linewidth=0, zorder=0)
+        axes.axvspan(start, end, color=GREY, linewidth=0, zorder=0)
     for place in scene.devices.points[:, 0]:
         axes.axvline(place, color=_PUSH, linestyle=":", linewidth=1)
     axes.autoscale_view()
@@ -86,17 +86,17 @@ def _draw_map(
     else:
         axes.imshow(image, extent=scene.window, interpolation="antialiased")
     if scene.flat and data.cell.dim == 2:
-        _draw_lines(axes, seen[scene.outline], colors=_INK, linewidths=0.8)
+        _draw_lines(axes, seen[scene.outline], colors=INK, linewidths=0.8)
         if (region := data.regions.get(Label(panel.title))) is not None:
-            _draw_lines(axes, seen[rim(data, region)], colors=_INK, linewidths=0.4)
+            _draw_lines(axes, seen[rim(data, region)], colors=INK, linewidths=0.4)
         if len(scene.hatched):
             corners = seen[data.ordered("vtk")[scene.hatched], :2]
-            hatch = {"hatch": "////", "facecolors": "none", "edgecolors": _INK, "linewidths": 0}
+            hatch = {"hatch": "////", "facecolors": "none", "edgecolors": INK, "linewidths": 0}
             axes.add_collection(PolyCollection(list(corners), **hatch))  # type: ignore[arg-type]
             _draw_lines(axes, seen[rim(data, scene.hatched)], colors=_PUSH, linewidths=1.0)
     if scene.flat or image is None:
         tails, vectors = panel.arrows @ scene.axes.T
-        _draw_arrows(axes, tails, vectors, _INK)
+        _draw_arrows(axes, tails, vectors, INK)
     _draw_devices(axes, scene)
     axes.set(xlim=scene.window[:2], ylim=scene.window[2:], aspect="equal")
     axes.set_axis_off()
@@ -107,7 +107,7 @@ def _draw_plainly(axes: Axes, scene: Scene, panel: Panel, scale: ScalarMappable)
     data, seen = scene.data, scene.points @ scene.axes.T
     if data.cell.dim > 1:
         body = scene.outline if data.cell.dim == 3 else data.ordered("vtk")
-        axes.add_collection(PolyCollection(list(seen[body, :2]), color=_GREY, linewidths=0.3))
+        axes.add_collection(PolyCollection(list(seen[body, :2]), color=GREY, linewidths=0.3))
     pieces = panel.pieces
     values = panel.values if panel.per_piece else panel.values[pieces].mean(axis=1)
     if panel.dim == 3:
@@ -120,7 +120,7 @@ def _draw_plainly(axes: Axes, scene: Scene, panel: Panel, scale: ScalarMappable)
     order = np.argsort(seen[pieces, 2].mean(axis=1))
     corners, colours = seen[pieces[order]], scale.to_rgba(values[order])
     if panel.dim == 1:
-        _draw_lines(axes, corners, colors=_INK, linewidths=6.2)
+        _draw_lines(axes, corners, colors=INK, linewidths=6.2)
         _draw_lines(axes, corners, colors=colours, linewidths=5)
     else:
         axes.add_collection(PolyCollection(list(corners[..., :2]), color=colours, linewidths=0.3))

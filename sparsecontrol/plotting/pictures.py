@@ -14,9 +14,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import shared_errors
+from sparsecontrol.linalg.collective import on_root, shared_errors
 from sparsecontrol.mesh.data import MeshData
-from sparsecontrol.mesh.gather import Sampler, common_mesh, display_degree, plain_parts
+from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.mesh.gather import (
+    Sampler,
+    common_mesh,
+    display_degree,
+    gather_groups,
+    plain_parts,
+)
 from sparsecontrol.mesh.refine import halved
 from sparsecontrol.plotting.scene import DeviceMarkers, Scene, make_scene
 
@@ -49,9 +56,7 @@ def plot(
     Returns:
         Whether the file was written. A failure to draw is a warning, never an error.
     """
-    path = Path(path)
-    if path.suffix.lower() not in _FORMATS:
-        raise SparseControlError(f"Cannot draw {path}: end its name in {', '.join(_FORMATS)}.")
+    path = picture_path(path)
     common_mesh(fields.values())
     parts = {k: part for title, f in fields.items() for k, part in plain_parts(title, f).items()}
     for title, measure in (on or {}).items():
@@ -77,6 +82,28 @@ def plot(
         finally:
             _wait_idly(mesh.comm)
     return mesh.comm.bcast(drawn)
+
+
+def plot_groups(path: Path, domain: Domain) -> list[Path]:
+    """Draw each region and boundary under its name, and return the files. Collective."""
+    data = gather_groups(domain)
+
+    def draw() -> list[Path]:
+        from sparsecontrol.plotting.groups import draw_groups  # Matplotlib is slow to import
+
+        try:
+            return draw_groups(path, data) if data else []
+        except OSError as error:
+            raise SparseControlError(f"Cannot write {path}: {error.strerror}.") from None
+
+    return on_root(domain.mesh.comm, draw)
+
+
+def picture_path(path: str | os.PathLike) -> Path:
+    """The path, if its suffix is that of a picture."""
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise SparseControlError(f"Cannot draw {path}: end its name in {', '.join(_FORMATS)}.")
+    return Path(path)
 
 
 def _wait_idly(comm: MPI.Comm) -> None:

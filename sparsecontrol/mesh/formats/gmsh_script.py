@@ -1,29 +1,165 @@
-"""Convert the mesh named on the command line to ``converted.msh``. See ``converted.py``."""
+"""Convert the MED or STEP file named on the command line to ``converted.msh``.
 
+``external.py`` and ``step.py`` run it in a process of its own. What the MSH format cannot hold
+goes into ``found.json``.
+"""
+
+import json
+import re
 import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+_KINDS = {3: "solid", 2: "face", 1: "edge"}
+_DEFAULT_CELLS = 20_000
+_CELLS_ROUND_A_CIRCLE = 12
+_UNNAMED = re.compile(r"Open CASCADE.*|Shapes|SOLID|COMPOUND|SHELL|FACE|NONE|=>.*|[\d\s]*", re.I)
 
 
-def main(path: str) -> None:
+def convert_med(gmsh: Any, path: str) -> dict[str, Any]:
     """Keep every element, group and field."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise SystemExit(
-            f"it cannot be loaded ({error}). Install the gmsh package and, on Debian, libglu1-mesa "
-            "libxcursor1 libxft2 libxinerama1 libgomp1; or give a .msh file, which needs none."
-        ) from None
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
     try:
         gmsh.merge(path)
     except Exception as error:
         raise SystemExit(f"it is truncated or damaged ({error}).") from None
-    if not gmsh.model.getPhysicalGroups():  # Nastran's property numbers arrive as entities
+    if not gmsh.model.getPhysicalGroups():  # families without groups arrive as entities
         for dim, number in gmsh.model.getEntities():
             if number > 0:
                 gmsh.model.addPhysicalGroup(dim, [number], number)
-    for option in ("Mesh.SaveAll", "Mesh.Binary"):
-        gmsh.option.setNumber(option, 1)
+    gmsh.option.setNumber("Mesh.SaveAll", 1)
+    return {}
+
+
+def mesh_step(
+    gmsh: Any, path: str, size: float | None, unit: float, limit: int, solids: int
+) -> dict[str, Any]:
+    """Join the shapes and mesh them, in millimetres. ``size`` is in units of ``unit`` mm."""
+    model, kernel, notes = gmsh.model, gmsh.model.occ, []
+    try:
+        kernel.importShapes(path, highestDimOnly=False, format="step")  # never read as a script
+        kernel.synchronize()
+    except Exception as error:
+        raise SystemExit(f"the CAD kernel cannot read its shapes ({error}).") from None
+    dim = model.getDimension()
+    if len(model.getEntities(3)) < solids:
+        raise SystemExit(
+            f"only {len(model.getEntities(3))} of its {solids} solids are closed and valid. "
+            "Repair them in the CAD program, and export it again."
+        )
+    if dim < 2:
+        raise SystemExit("it holds no solid and no face. Export exact geometry, not tessellated.")
+    shapes = model.getEntities(dim)
+    sides = [side for side in model.getEntities(dim - 1) if len(model.getAdjacencies(*side)[0])]
+    if loose := sorted(set(model.getEntities(dim - 1)) - set(sides)):
+        notes.append(f"{len(loose)} {_KINDS[dim - 1]}s of no {_KINDS[dim]} were left out.")
+    length = _cell_size(gmsh, shapes, sides, size, unit, limit)
+
+    labels = {entity: model.getEntityName(*entity).split("/") for entity in shapes + sides}
+    pieces = {entity: [entity] for entity in labels}
+    if len(shapes) > 1:
+        pieces = dict(zip(labels, kernel.fragment(shapes, sides)[1], strict=True))
+        kernel.synchronize()
+    owners = defaultdict(list)
+    for number, shape in enumerate(shapes, 1):
+        tags = [tag for _, tag in pieces[shape]]
+        model.addPhysicalGroup(dim, tags, number, f"{_KINDS[dim]} {number}")
+        for tag in tags:
+            owners[tag].append(f"{_KINDS[dim]} {number}")
+    if shared := [" and ".join(names) for names in owners.values() if len(names) > 1]:
+        notes.append(f"{'; '.join(shared[:5])} overlap. What they share belongs to each.")
+    bounding = {abs(tag) for piece in owners for tag in model.getAdjacencies(dim, piece)[1]}
+    ordered = sorted(bounding, key=lambda tag: _place(kernel, dim - 1, tag))
+    numbers = {int(tag): number for number, tag in enumerate(ordered, 1)}
+    for tag, number in numbers.items():
+        model.addPhysicalGroup(dim - 1, [tag], number, f"{_KINDS[dim - 1]} {number}")
+
+    names: dict[tuple[int, str], list[int]] = defaultdict(list)
+    for entity, label in labels.items():
+        # A label is a path of assemblies and parts. A face has a name if it adds to its solid's.
+        own = label[-1:] if entity[0] < dim else label
+        if entity[0] < dim and any(label == labels[shape] for shape in shapes):
+            continue
+        if given := [word.strip() for word in own if not _UNNAMED.fullmatch(word.strip())]:
+            names[entity[0], given[-1]] += (
+                [shapes.index(entity) + 1]
+                if entity[0] == dim
+                else [numbers[tag] for _, tag in pieces[entity] if tag in numbers]
+            )
+    _generate(gmsh, dim, length, list(owners))
+    return {"notes": notes, "names": [[*key, members] for key, members in names.items()]}
+
+
+def _place(kernel: Any, dim: int, tag: int) -> list[float]:
+    """What faces are numbered by: z, y, x and area. The kernel's order may change with Gmsh."""
+    measures = [*kernel.getCenterOfMass(dim, tag)[::-1], kernel.getMass(dim, tag)]
+    return [round(value, 4) for value in measures]
+
+
+def _cell_size(
+    gmsh: Any, shapes: list, sides: list, size: float | None, unit: float, limit: int
+) -> float:
+    """The size in millimetres: the one asked for if it is within the limit, or one that suits."""
+    dim = shapes[0][0]
+    bulk, skin = (
+        sum(abs(gmsh.model.occ.getMass(*entity)) for entity in each) for each in (shapes, sides)
+    )
+
+    def cells(h: float) -> float:
+        # A regular triangle has the area h² / 2.3. Gmsh's tetrahedra have about h³ / 4.5.
+        return (4.5 * bulk / h + 2 * skin) / h / h if dim == 3 else (2.3 * bulk / h + skin) / h
+
+    if size is not None:
+        if cells(size * unit) > limit:
+            raise SystemExit(
+                f"a size of {size:g} in the file's units asks for about {cells(size * unit):.2g} "
+                f"cells, more than the limit of {limit:,}. Raise it."
+            )
+        return size * unit
+    box = gmsh.model.getBoundingBox(-1, -1)
+    length = max(high - low for low, high in zip(box[:3], box[3:], strict=True)) / 10
+    while cells(length) < _DEFAULT_CELLS / (1 if dim == 3 else 4) and bulk > 0:
+        length *= 0.95
+    return float(f"{length:.2g}")
+
+
+def _generate(gmsh: Any, dim: int, length: float, tags: list[int]) -> None:
+    options = {
+        "MeshSizeMax": length,
+        "MeshSizeMin": length / 4,  # keeps small fillets from multiplying the cells
+        "MeshSizeFromCurvature": _CELLS_ROUND_A_CIRCLE,
+        "MeshSizeFromPoints": 0,
+        "MeshSizeExtendFromBoundary": 0,  # else the cells of a small bore fill the whole part
+    }
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    advice = "Give a smaller size, or repair the shapes in the CAD program."
+    try:
+        gmsh.model.mesh.generate(dim)
+    except Exception as error:
+        raise SystemExit(
+            f"Gmsh cannot mesh it ({' '.join(str(error).split())}). {advice}"
+        ) from None
+    if not all(len(gmsh.model.mesh.getElementTypes(dim, tag)) for tag in tags):
+        raise SystemExit(f"Gmsh left a {_KINDS[dim]} of it without cells. {advice}")
+
+
+def main(path: str, job: str | None = None) -> None:
+    """Write the mesh with its fields. ``job`` holds the arguments for a STEP file."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise SystemExit(
+            f"it needs Gmsh, which cannot be loaded ({error}). Install the gmsh package and, on "
+            "Debian, libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1; or give a .msh file, "
+            "which needs none."
+        ) from None
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("General.NumThreads", 1)  # the same mesh each time, for checkpoints
+    found = mesh_step(gmsh, path, **json.loads(job)) if job else convert_med(gmsh, path)
+    Path("found.json").write_text(json.dumps(found))
+    gmsh.option.setNumber("Mesh.Binary", 1)
     gmsh.write("converted.msh")
     gmsh.option.setNumber("PostProcessing.SaveMesh", 0)
     for view in gmsh.view.getTags():
@@ -31,4 +167,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
