@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import io
-import json
 import math
 import sys
 import traceback
@@ -18,12 +17,11 @@ from sparsecontrol import __version__
 from sparsecontrol.checks import MAX_ACTUATORS
 from sparsecontrol.cli.example import write_example
 from sparsecontrol.cli.execute import execute
-from sparsecontrol.cli.mesh import describe, mesh_facts
+from sparsecontrol.cli.mesh import mesh_report
 from sparsecontrol.cli.progress import say
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import failing_together, on_root
 from sparsecontrol.linalg.ranks import ABORTED, abort
-from sparsecontrol.mesh.read import read_mesh
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, ABORTED, 130
 
@@ -62,8 +60,8 @@ def _complain(comm: MPI.Comm, text: str) -> None:
 
 def _dispatch(options: argparse.Namespace, comm: MPI.Comm) -> int:
     if options.command == "mesh":
-        facts = mesh_facts(read_mesh(options.file, comm))
-        say(comm, json.dumps(facts, indent=2) if options.json else describe(facts))
+        chosen = {"size": options.size, "picture": options.picture, "as_json": options.json}
+        say(comm, mesh_report(options.file, comm, **chosen))
         return CONVERGED
     if options.command == "init":
         study = on_root(comm, lambda: write_example(options.folder))
@@ -122,6 +120,17 @@ def _parse(arguments: Sequence[str] | None, comm: MPI.Comm) -> argparse.Namespac
     mesh = command("mesh", "list the cells, regions and boundaries of a mesh")
     mesh.add_argument("file", type=Path, help="the mesh file")
     mesh.add_argument("--json", action="store_true", help="print JSON")
+    mesh.add_argument(
+        "--size", type=_length, metavar="H", help="the size of a STEP file's cells, in its units"
+    )
+    mesh.add_argument(
+        "--picture",
+        type=Path,
+        nargs="?",
+        const=Path("groups.png"),
+        metavar="IMAGE",
+        help="draw the groups with their names; default: groups.png",
+    )
     study_command("solve", "find the sparse control for the study's penalty")
     study_command("path", "trade tracking error against sparsity, over a range of weights")
     place = study_command("place", "place a given number of actuators")

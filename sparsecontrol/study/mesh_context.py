@@ -51,7 +51,7 @@ class MeshContext:
         self._cases, self._case = list(cases) or [{}], 0
         self._quadrature_degree = 2 * degree + 4
         self._has_formulas = False
-        self._fillers: list[Callable[[float], None]] = []
+        self._fillers: list[Callable[[int, float], None]] = []
         self._compiled: dict[Any, Any] = {}
         self._indicators: dict[tuple[tuple[str, ...], int], Any] = {}
 

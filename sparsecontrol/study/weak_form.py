@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 
 from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array
@@ -61,7 +62,7 @@ class WeakForm:
         self.residual = context.with_quadrature(sum(scaled[1:], scaled[0]))
 
     @property
-    def free(self) -> Array:
+    def free(self) -> NDArray[np.bool_]:
         """Whether each local value of the state is free of Dirichlet conditions."""
         return self._held_by < 0
 

@@ -44,12 +44,12 @@ class MeshTable:
         with blame("[mesh]"):
             if isinstance(self.source, Path):
                 size = self.size and self.size / self.scale
-                domain = read_mesh(self.source, comm, self.refine, *filter(None, [size]))
+                domain = read_mesh(self.source, comm, self.refine, size)
             else:
                 make = unit_square if self.kind == "unit_square" else unit_cube
                 domain = make(self.source, comm, self.refine)
         domain.mesh.geometry.x[:] *= self.scale
-        domain.height = getattr(domain, "height", 0.0) * self.scale
+        domain.height *= self.scale
         if not (self.regions or self.boundaries):
             return domain
 
