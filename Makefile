@@ -3,7 +3,7 @@ BIN := .venv/bin
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test quick lint bench clean
 
 install: .venv/installed
 
@@ -21,8 +21,17 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/test_parallel.py
-	$(BIN)/pytest tests/test_parallel.py --durations 0
+	$(BIN)/pytest -n 2 --dist worksteal -m "not exclusive"
+	$(BIN)/pytest -m exclusive --durations 5
+
+# The units, the released interface, and the methods and problems against their reference values.
+QUICK := linalg penalties release arrays io mesh/test_domain.py pde/test_control_problem.py \
+	pde/test_time_dependent.py study/test_study_file.py study/test_equations.py \
+	$(patsubst %,solvers/test_%.py,barriers newton_system reference_values first_order gsom rrn)
+
+quick: lint
+	$(BIN)/pytest -n 2 --dist worksteal -m "not exclusive" $(addprefix tests/,$(QUICK))
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q -m parallel tests/linalg tests/solvers/test_driver.py
 
 # dolfinx-adjoint requires DOLFINx under a name that the wheel does not register.
 .venv/peers: .venv/installed

@@ -7,6 +7,8 @@ and differ from us in the optimiser alone. dolfinx-adjoint and Clarabel bring th
 from contextlib import suppress
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (must load the MPI library before DOLFINx does)
+
 import numpy as np
 import peers
 import scipy.sparse as sp

@@ -9,8 +9,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
 # With more ranks than cores, MPICH's waiting ranks must sleep, or each message costs a time slice.
 SHARE_CORES = {
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
 }
@@ -19,10 +21,11 @@ SHARE_CORES = {
 def start(*arguments, ranks=1, cwd=ROOT, env=None):
     """Start ``python arguments`` in a process group of its own."""
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    crowded = ranks > 1 and ranks * WORKERS > (os.cpu_count() or 1)
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | (SHARE_CORES if ranks > (os.cpu_count() or 1) else {}) | (env or {}),
+        env=os.environ | (SHARE_CORES if crowded else {}) | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -31,7 +34,7 @@ def start(*arguments, ranks=1, cwd=ROOT, env=None):
     )
 
 
-def run(*arguments, ranks=1, cwd=ROOT, env=None, timeout=900):
+def run(*arguments, ranks=1, cwd=ROOT, env=None, timeout=500):
     """Run ``python arguments`` to its end. A hang fails the test."""
     process = start(*arguments, ranks=ranks, cwd=cwd, env=env)
     try:

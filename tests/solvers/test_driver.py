@@ -119,7 +119,7 @@ assert max(sizes[250:]) - max(sizes[:100]) < 4, sizes[::25]
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.exclusive)])
 def test_three_hundred_solves_leave_memory_flat(ranks):
     done = run("-c", MANY_SOLVES, ranks=ranks)
     assert done.returncode == 0, done.stderr
