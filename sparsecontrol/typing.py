@@ -16,7 +16,7 @@ type Function = fem.Function
 type VectorLike = ArrayLike | PETSc.Vec
 type MatrixLike = ArrayLike | sparray | spmatrix | LinearOperator | PETSc.Mat
 # One number, or one for each component or entry of the unknown.
-type Field = VectorLike | fem.Constant | fem.Function
+type Field = VectorLike | fem.Constant | fem.Function | Expr | Callable | Sequence[Field | None]
 type Bounds = tuple[Field | None, Field | None] | list[Field | None] | None
 type Operator = MatrixLike | Callable[[Expr], Expr] | None
 type Conditions = fem.DirichletBC | Sequence[fem.DirichletBC] | None

@@ -18,11 +18,19 @@ from sparsecontrol.pde.forms.assembly import (
     Scalar,
     Vector,
     assemble_array,
+    cancels,
     depends,
     differentiate,
 )
 from sparsecontrol.pde.forms.compilation import compile_form, tags_of
-from sparsecontrol.pde.forms.validation import check_functions, conditions, functional
+from sparsecontrol.pde.forms.switches import is_piecewise
+from sparsecontrol.pde.forms.validation import (
+    check_functions,
+    conditions,
+    functional,
+    prepared,
+    refuse_views,
+)
 from sparsecontrol.pde.forms.weights import Region
 from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.unknown import Unknown, is_gradient
@@ -37,7 +45,9 @@ class Energy(Smooth):
         self._unknown, dofs = unknown, unknown.dofs
         first = differentiate(energy, unknown.function)
         second = differentiate(first, unknown.function)
-        self.quadratic = not depends(second, unknown.function)
+        self.quadratic = not (
+            depends(second, unknown.function) or is_piecewise(energy, unknown.function)
+        )
         self._value = Scalar(energy, "the energy", dofs.comm)
         self._gradient = Vector(first, "the energy's derivative", dofs)
         self._hessian = AssembledMatrix(
@@ -61,17 +71,24 @@ class Energy(Smooth):
         matrix, dimension = self._hessian.get(), self._unknown.region.mesh.topology.dim
         return Hessian(lambda d: product(matrix, d), matrix, complete=True, dimension=dimension)
 
+    def _expanded(self, x: Vec) -> tuple[float, Vec] | None:
+        """The value and the gradient of a quadratic energy, unless cancellation spoils them."""
+        if not self.quadratic:
+            return None
+        value, gradient, hessian = self._at_zero()
+        change = hessian.apply(x)
+        gain = x.dot(gradient + 0.5 * change)
+        return None if cancels(value, gain) else (value + gain, gradient + change)
+
     def value(self, x: Vec) -> float:
-        if self.quadratic:
-            value, gradient, hessian = self._at_zero()
-            return value + x.dot(gradient + 0.5 * hessian.apply(x))
+        if expanded := self._expanded(x):
+            return expanded[0]
         self._unknown.write(x)
         return self._value.get()
 
     def gradient(self, x: Vec) -> Vec:
-        if self.quadratic:
-            _, gradient, hessian = self._at_zero()
-            return gradient + hessian.apply(x)
+        if expanded := self._expanded(x):
+            return expanded[1]
         self._unknown.write(x)
         return self._gradient.get().copy()
 
@@ -90,7 +107,7 @@ class EnergyProblem(FiniteElementProblem):
         unknown: The Function that holds the start and receives the minimiser.
         bcs: Dirichlet conditions on it.
         penalty: A penalty, or a list of them. It may be replaced between solves.
-        bounds: The pair (lower, upper). Each is a number, a Function or None.
+        bounds: The pair (lower, upper). See `ControlProblem`.
     """
 
     def __init__(
@@ -103,21 +120,25 @@ class EnergyProblem(FiniteElementProblem):
         bounds: Bounds = None,
     ) -> None:
         check_functions(unknown=unknown)
-        self._form = functional(energy, "energy")
+        energy = functional(energy, "energy")
+        self._form = prepared(energy, tags_of([energy]))
+        refuse_views(energy, {"unknown": unknown}, "energy")
         if not depends(self._form, unknown):
             raise SparseControlError("energy does not depend on the unknown.")
         self.unknown = unknown
         everywhere = Region(None, unknown.function_space.mesh, tags_of([self._form]))
         variable = Unknown(unknown, everywhere, conditions(bcs, unknown, "bcs"), "unknown")
-        super().__init__(variable, penalty, bounds)
+        super().__init__(variable, penalty, bounds, {"energy": self._form}, [])
         self._energy = Energy(self._form, self.variable)
 
     def discretize(self, options: LinearOptions) -> Composite:
+        self._warn_of_pitfalls()
         self._energy.reset(self.variable.mesh_moved())
         return self.variable.composite(self._energy, self.penalty, self.bounds, [])
 
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         self.variable.write(last.x)
+        self._kinks.refuse_met()
         return {"rigid": self.variable.rigid(problem, last), "stress": self._stress(problem, last)}
 
     def _stress(self, problem: Composite, last: Iterate) -> fem.Function | None:

@@ -15,8 +15,10 @@ from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
 from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
+from sparsecontrol.mesh.parts import loose_parts
 from sparsecontrol.pde.forms.assembly import AssembledMatrix, Vector, depends, differentiate
 from sparsecontrol.pde.forms.dofs import Dofs, constrained
+from sparsecontrol.pde.forms.switches import is_piecewise
 
 _SUBJECT = "the state equation"
 # Newton's method doubles the digits, so after a step this small the state is exact to rounding.
@@ -56,7 +58,7 @@ class StateEquation:
                 "The boundary conditions fix the whole state. Refine the mesh.", stacklevel=3
             )
         jacobian = differentiate(residual, state)
-        self.linear_in_state = not depends(jacobian, state)
+        self.linear_in_state = not (depends(jacobian, state) or is_piecewise(residual, state))
         self.residual = Vector(residual, _SUBJECT, self.dofs)
         varying = depends(jacobian, state, *inputs)
         self.jacobian = AssembledMatrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
@@ -95,7 +97,10 @@ class StateEquation:
             solver.update(matrix)
         else:
             solver = self._new_solver(matrix, many_solves=not self.jacobian.varying)
-            solver.check_regular()
+            try:
+                solver.check_regular()
+            except SolveError as error:
+                raise SolveError(f"{error}{loose_parts(self.dofs.space.mesh)}") from None
         self._solver, self._factorised = solver, self.jacobian.version
         return solver
 
@@ -153,25 +158,27 @@ class StateEquation:
 
         return solve
 
-    def solve(self, guess: Vec) -> Vec:
-        """Solve the equation, leave the solution in the state, and return its free values."""
+    def solve(self, guess: Vec, load: Vec | None = None) -> Vec:
+        """Solve F + ``load`` = 0, leave the solution in the state, and return its free values."""
         if self.linear_in_state:
             self.write(0.0)
             self.factorised()
-            source = self.residual.get()
+            source = self.residual.get() if load is None else self.residual.get() + load
             y = -self.solve_linearised(source) if source.norm() else 0 * source
         else:
-            y = self._newton(guess.copy())
+            y = self._newton(guess.copy(), load)
         self.write(y)
         return y
 
-    def _newton(self, y: Vec) -> Vec:
+    def _newton(self, y: Vec, load: Vec | None) -> Vec:
         self.write(y)
 
         def residual(_: Any, x: Vec, out: Vec) -> None:
             self.write(x)
             try:
                 self.residual.get().copy(out)
+                if load is not None:
+                    out.axpy(1.0, load)
             except SolveError:
                 out.set(np.inf)  # The line search of SNES then shortens its step.
 

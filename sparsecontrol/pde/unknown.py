@@ -5,16 +5,18 @@ from typing import Any, cast
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from sparsecontrol.composite.problem import Composite, Iterate, split_bounds
 from sparsecontrol.composite.smooth import Smooth
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import global_any, global_max, global_sum
+from sparsecontrol.linalg.collective import global_any, global_max, global_min, global_sum
 from sparsecontrol.linalg.space import Array, Space, Vec
+from sparsecontrol.mesh.dirichlet import data_of, refresh_conditions, snapshot, values_of
 from sparsecontrol.pde.forms import operators
-from sparsecontrol.pde.forms.assembly import fingerprint
 from sparsecontrol.pde.forms.dofs import Dofs, constrained, owned
-from sparsecontrol.pde.forms.validation import conditions
+from sparsecontrol.pde.forms.fields import FieldReader, as_numbers
+from sparsecontrol.pde.forms.validation import check_conditions, conditions, refuse_unknowns
 from sparsecontrol.pde.forms.weights import LumpedWeights, Region
 from sparsecontrol.penalties.penalty import GRADIENT, Penalty, as_list
 from sparsecontrol.penalties.term import Term, magnitudes
@@ -24,6 +26,9 @@ from sparsecontrol.typing import Conditions
 class Unknown:
     """A Function whose values inside ``region`` and off its ``bcs`` are the vector x.
 
+    Args:
+        unknowns: All unknowns of the problem by name, on which no data may depend.
+
     Attributes:
         dofs: Those values.
         space: Their vectors, with the lumped weights.
@@ -31,9 +36,18 @@ class Unknown:
     """
 
     def __init__(
-        self, function: fem.Function, region: Region, bcs: list[fem.DirichletBC], name: str
+        self,
+        function: fem.Function,
+        region: Region,
+        bcs: list[fem.DirichletBC],
+        name: str,
+        unknowns: dict[str, fem.Function] | None = None,
     ) -> None:
-        self.function, self.region, self._bcs, self._name = function, region, bcs, name
+        self.function, self.region, self.bcs, self.name = function, region, bcs, name
+        self.unknowns = unknowns or {name: function}
+        check_conditions(bcs, self.unknowns, (name,))
+        self._reader = FieldReader(function.function_space, name, self.unknowns)
+        self._sampled: dict[Any, tuple[Any, operators.Samples, Any]] = {}
         self._lumped = LumpedWeights(function.function_space, region)
         self._weights = self._lumped.values()
         self._fixed = constrained(function.function_space, bcs)
@@ -41,20 +55,20 @@ class Unknown:
         if not self.dofs.size:
             raise SparseControlError(f"The {name} has no free value: its region is empty or fixed.")
         self.space = Space(self.dofs.comm, self._weights[self.dofs.indices])
-        self._geometry = fingerprint([region.mesh.geometry.x])
+        self._geometry = snapshot([region.mesh.geometry.x])
         self.samples: dict[Term, operators.Samples] = {}
 
     def require_lumping(self) -> None:
         """Refuse a space on which pointwise values cannot carry a penalty."""
         if not self._lumped.positive:
             raise SparseControlError(
-                f"The space of the {self._name} has lumped weights that are not positive, as P2 "
+                f"The space of the {self.name} has lumped weights that are not positive, as P2 "
                 "has on triangles and tetrahedra. Use P1 or DG0."
             )
 
     def mesh_moved(self) -> bool:
         """Whether the geometry has changed since the last call. The weights follow it."""
-        geometry, earlier = fingerprint([self.region.mesh.geometry.x]), self._geometry
+        geometry, earlier = snapshot([self.region.mesh.geometry.x]), self._geometry
         if moved := global_any(self.dofs.comm, geometry != earlier):
             self._geometry, self._weights = geometry, self._lumped.values()
             self.space = Space(self.dofs.comm, self._weights[self.dofs.indices])
@@ -66,46 +80,19 @@ class Unknown:
 
     def write(self, x: Vec | Array | float) -> None:
         """Set the function: ``x``, the values of the conditions, and zero outside the region."""
-        self.function.x.array[:] = 0
-        for bc in self._bcs:
-            bc.set(self.function.x.array)
+        fixed = np.zeros_like(self.function.x.array)
+        for bc in self.bcs:
+            bc.set(fixed)
+        self.function.x.array[:] = fixed
         self.dofs.write(x, self.function)
 
-    def values(self, given: Any, subject: str) -> Array:
-        """One value for each owned degree of freedom, from what a user may give for them."""
-        space, count = self.function.function_space, len(self._weights)
-        block = space.dofmap.index_map_bs
-        given = given.value if isinstance(given, fem.Constant) else given
-        if not isinstance(given, fem.Function):
-            try:
-                values = np.asarray(given, dtype=float).ravel()
-            except (TypeError, ValueError):
-                values = np.empty(0)
-            if values.size not in (1, block):
-                raise SparseControlError(
-                    f"{subject} must be a number, one for each component, or a Function."
-                )
-            return np.tile(values, count // values.size)
-        if given.function_space == space:
-            return owned(given).copy()
-        if given.function_space.mesh is not space.mesh or given.ufl_shape not in (
-            (),
-            space.value_shape,
-        ):
-            raise SparseControlError(f"{subject} must have the mesh and shape of the {self._name}.")
-        if given.ufl_shape == space.value_shape:
-            local = fem.Function(space)
-            local.interpolate(given)
-            return owned(local).copy()
-        local = fem.Function(fem.functionspace(space.mesh, space.ufl_element().sub_elements[0]))
-        local.interpolate(given)
-        values = np.empty(len(self.function.x.array) // block)
-        values[space.dofmap.list] = local.x.array[local.function_space.dofmap.list]
-        return np.repeat(values, block)[:count]
+    def values(self, given: Any, subject: str, missing: float = np.nan) -> Array:
+        """One value for each owned degree of freedom, from what a `FieldReader` takes."""
+        return self._reader.read(given, subject, missing)
 
-    def _cleaned(self, given: Any, subject: str) -> Array:
+    def _cleaned(self, given: Any, subject: str, missing: float = np.nan) -> Array:
         """The `values`, without the rounding that interpolation leaves where it means zero."""
-        values = self.values(given, subject)
+        values = self.values(given, subject, missing)
         sizes = np.abs(values)
         scale = global_max(self.dofs.comm, sizes[sizes < 1e15])  # Larger values stand for infinity.
         return np.where(sizes < 1e-15 * scale, 0.0, values)
@@ -114,17 +101,26 @@ class Unknown:
         """The lower and upper bounds of x."""
         lower, upper = split_bounds(bounds)
         return (
-            self._cleaned(lower, "The lower bound")[self.dofs.indices],
-            self._cleaned(upper, "The upper bound")[self.dofs.indices],
+            self._cleaned(lower, "The lower bound", -np.inf)[self.dofs.indices],
+            self._cleaned(upper, "The upper bound", np.inf)[self.dofs.indices],
         )
+
+    def begin(self) -> None:
+        """Forget the terms of the last solve."""
+        self.samples, self._sampled = {}, {}
+
+    def refresh(self) -> None:
+        """Give the function the present values of its conditions."""
+        refresh_conditions(self.bcs)
+        self.write(self.read())
 
     def composite(self, smooth: Smooth, penalty: Any, bounds: Any, more: list[Term]) -> Composite:
         """The discrete problem, which starts from the function's values."""
+        self.begin()
+        self.refresh()
         start, penalties = self.read(), as_list(penalty)
-        self.write(start)
-        self.samples = {}
         terms = [self.term(each) for each in penalties]
-        constant = sum(self._fixed_share(each) for each in penalties if each.operator is None)
+        constant = sum(global_sum(self.dofs.comm, self.fixed_shares(each)) for each in penalties)
         return Composite(self.space, smooth, terms + more, *self.bounds(bounds), start, constant)
 
     def term(self, penalty: Penalty) -> Term:
@@ -147,37 +143,65 @@ class Unknown:
             raise SparseControlError("GroupL1 needs a vector space such as ('Lagrange', 1, (2,)).")
         return space.dofmap.index_map_bs if penalty.grouped else 1
 
-    def _fixed_share(self, penalty: Penalty) -> float:
-        """What the values that conditions fix add to a penalty on the function itself."""
+    def fixed_shares(self, penalty: Penalty) -> Array:
+        """What each group that conditions fix adds to a penalty on the function itself."""
+        if penalty.operator is not None or not self.bcs:
+            return np.zeros(0)
         group = self._group(penalty)
-        weights = self.values(penalty.weight, "The weight") * self._weights * self._fixed
+        weights = self.values(penalty.weight, "The weight") * self._weights
         sizes = magnitudes(owned(self.function).reshape(-1, group))
-        return global_sum(self.dofs.comm, weights[::group] * penalty.profile(sizes))
+        return (weights[::group] * penalty.profile(sizes))[self._fixed[::group]]
 
-    def _operator_term(self, penalty: Penalty) -> Term:
-        space = self.function.function_space
-        weight: Any = getattr(penalty.weight, "value", penalty.weight)  # that of a Constant
-        if isinstance(weight, fem.Function) or np.shape(weight) != ():
+    def _uniform_weight(self, given: Any) -> float:
+        """The weight of a penalty with an operator."""
+        if isinstance(given, ufl.classes.Operator):
+            values, comm = self.values(given, "The weight"), self.dofs.comm
+            if (low := global_min(comm, values)) == global_max(comm, values, -np.inf):
+                return low
+        try:
+            return float(as_numbers(given).reshape(()))
+        except (TypeError, ValueError):
             raise SparseControlError(
                 "The weight of a penalty with an operator must be a number. A factor that varies "
                 "in space can go into the operator."
-            )
-        if is_gradient(penalty) and space.ufl_element().embedded_superdegree == 0:
-            samples = operators.jumps(space, self.region, penalty.grouped)
-        elif is_gradient(penalty) and space.ufl_element().discontinuous:
-            raise SparseControlError("A penalty on the gradient needs a continuous space, or DG0.")
-        else:
-            operator = ufl.grad if is_gradient(penalty) else cast(Any, penalty.operator)
-            samples = operators.in_cells(operator, space, self.region)
+            ) from None
+
+    def _sample(self, penalty: Penalty) -> tuple[operators.Samples, Any]:
+        """The operator's rows and its matrix, which time steps with the same data share."""
+        space, image = self.function.function_space, None
+        element, gradient = space.ufl_element(), is_gradient(penalty)
+        if gradient and element.is_real:
+            raise SparseControlError(f"The {self.name} is a few numbers, which have no gradient.")
+        if not (gradient and element.embedded_superdegree == 0):
+            if gradient and element.discontinuous:
+                raise SparseControlError(
+                    "A penalty on the gradient needs a continuous space, or DG0."
+                )
+            image = operators.image_of(ufl.grad if gradient else cast(Any, penalty.operator), space)
+        data, key = data_of(image), (id(penalty.operator), penalty.grouped)
+        refuse_unknowns(data, self.unknowns, "The operator of the penalty")
+        literals = [] if image is None else extract_type(image, ufl.classes.ScalarValue)
+        inputs = snapshot([sorted(map(float, literals)), *map(values_of, data)])
+        if global_any(self.dofs.comm, key not in self._sampled or self._sampled[key][0] != inputs):
+            if image is None:
+                samples = operators.jumps(space, self.region, penalty.grouped)
+            else:
+                samples = operators.in_cells(image, space, self.region)
+            self._sampled[key] = inputs, samples, self.dofs.matrix(samples.rows)
+        return self._sampled[key][1:]
+
+    def _operator_term(self, penalty: Penalty) -> Term:
+        weight = self._uniform_weight(penalty.weight)
+        samples, matrix = self._sample(penalty)
         group = samples.components if penalty.grouped else 1
         measure = np.repeat(samples.measure, samples.components // group)
         term = Term(
             penalty,
             self.space,
-            float(weight) * measure,
+            weight * measure,
             measure,
             group,
-            operator=self.dofs.matrix(samples.rows),
+            operator=matrix,
             offset=self.dofs.remainder(samples.rows, self.function),
         )
         self.samples[term] = samples
@@ -198,10 +222,13 @@ class Unknown:
         return None
 
 
-def control_unknown(control: fem.Function, region: Any, tags: dict, bcs: Conditions) -> Unknown:
+def control_unknown(
+    unknowns: dict[str, fem.Function], region: Any, tags: dict, bcs: Conditions
+) -> Unknown:
     """The control of a problem, from the arguments ``region`` and ``control_bcs``."""
+    control = unknowns["control"]
     where = Region(region, control.function_space.mesh, tags)
-    unknown = Unknown(control, where, conditions(bcs, control, "control_bcs"), "control")
+    unknown = Unknown(control, where, conditions(bcs, control, "control_bcs"), "control", unknowns)
     unknown.require_lumping()
     return unknown
 

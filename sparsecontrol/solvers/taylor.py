@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point, Problem, check_problem
+from sparsecontrol.linalg.collective import failing_together
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Vec
 
@@ -39,21 +40,20 @@ def taylor_test(problem: Problem, *, size: float | None = None, seed: int = 0) -
     """Check the gradient and the Hessian of the smooth cost at the problem's present unknown.
 
     Args:
-        problem: Any problem. Its unknown keeps its values, and bounds are not enforced on steps.
+        problem: Any problem. Its functions keep their values, and bounds are not enforced on steps.
         size: The typical size of the unknown. Default: that of its values, or 1 if they are zero.
         seed: Picks the random direction.
     """
     check_problem(problem, "taylor_test")
-    discrete = problem.discretize(LinearOptions())
-    space = discrete.space
-    size = size or space.norm(discrete.start.array_r) / space.norm(1.0) or 1.0
-    # A direction of one sign has a smooth part, which a PDE does not damp away.
-    random = np.random.default_rng([seed, space.comm.rank])
-    direction = space.vector(size * random.uniform(0, 1, len(space.weights)))
-    try:
-        return _expand(discrete, discrete.evaluate(discrete.start), direction)
-    finally:
-        problem.set_iterate(discrete.start)
+    with problem.preserved():
+        discrete = problem.discretize(LinearOptions())
+        space = discrete.space
+        with failing_together(space.comm):
+            size = size or space.norm(discrete.start.array_r) / space.norm(1.0) or 1.0
+            # A direction of one sign has a smooth part, which a PDE does not damp away.
+            random = np.random.default_rng([seed, space.comm.rank])
+            direction = space.vector(size * random.uniform(0, 1, len(space.weights)))
+            return _expand(discrete, discrete.evaluate(discrete.start), direction)
 
 
 def _expand(problem: Composite, point: Point, direction: Vec) -> TaylorTest:

@@ -215,4 +215,4 @@ class PointTracking(_Tracking):
         return len(np.asarray(self.misfit.points))
 
     def _differences(self) -> Array:
-        return self._plain._errors().reshape(-1, self._state.function_space.dofmap.index_map_bs)
+        return self._plain.errors().reshape(-1, self._state.function_space.dofmap.index_map_bs)

@@ -1,7 +1,5 @@
 """Forms assembled on the free degrees of freedom, and again only when their data change."""
 
-import zlib
-from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
@@ -17,6 +15,7 @@ from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.matrices import from_rows, with_entries
 from sparsecontrol.linalg.space import Array, Mat, Vec
+from sparsecontrol.mesh.dirichlet import snapshot
 from sparsecontrol.pde.forms.compilation import compile_form
 from sparsecontrol.pde.forms.dofs import Dofs
 
@@ -34,9 +33,9 @@ def depends(form: ufl.Form, *functions: fem.Function) -> bool:
     return any(c is f for c in form.coefficients() for f in functions)
 
 
-def fingerprint(arrays: Iterable[Any]) -> tuple[int, ...]:
-    """Checksums that tell whether any of these arrays has changed."""
-    return tuple(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays)
+def cancels(first: float, second: float, share: float = 1e-6) -> bool:
+    """Whether a sum keeps less than ``share`` of its terms, and so has lost too many digits."""
+    return abs(first + second) < share * (abs(first) + abs(second))
 
 
 def assemble_array(form: fem.Form) -> Array:
@@ -66,14 +65,14 @@ class Assembled[T]:
         self.form, self.empty = form, form.empty()
         self._subject, self._comm = subject, comm
         self._compiled = None if self.empty else compile_form(form, subject)
-        self._stamp: tuple[int, ...] | None = None
+        self._stamp: tuple[bytes, ...] | None = None
         self._value: Any = None
         self.version = 0
 
     def get(self) -> T:
         """The value for the present data. It belongs to this object, so do not change it."""
         data = [c.x.array for c in self.form.coefficients()]
-        stamp = fingerprint(data + [c.value for c in self.form.constants()])
+        stamp = snapshot(data + [c.value for c in self.form.constants()])
         if global_any(self._comm, stamp != self._stamp):
             self._stamp = None
             self._value = self._assemble()
@@ -95,6 +94,10 @@ class Assembled[T]:
 
 class Scalar(Assembled[float]):
     """A functional."""
+
+    def fresh(self) -> float:
+        """The value for the present data, which leaves the kept value and the `version` alone."""
+        return self._assemble()
 
     def _assemble(self) -> float:
         value = 0.0 if self.empty else global_sum(self._comm, fem.assemble_scalar(self._compiled))

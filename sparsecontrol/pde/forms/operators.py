@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_any
@@ -60,18 +62,26 @@ def _quadrature(cell_type: Any, degree: int) -> tuple[Array, Array]:
     return basix.make_quadrature(cell_type, degree, basix.QuadratureType.gauss_jacobi)
 
 
-def in_cells(operator: Callable[[Any], Any], space: fem.FunctionSpace, region: Region) -> Samples:
-    """``operator`` at quadrature points: one a cell where its value is constant there."""
-    mesh, subject = space.mesh, "the operator of the penalty"
+def image_of(operator: Callable[[Any], Any], space: fem.FunctionSpace) -> Any:
+    """``operator`` applied to the test function, in which it must be linear."""
+    test = ufl.TestFunction(space)
     try:
-        image = expand_derivatives(ufl.as_ufl(operator(ufl.TestFunction(space))))
-    except Exception as error:
+        image = expand_derivatives(ufl.as_ufl(operator(test)))
+        if not isinstance(image, ufl.classes.Zero):
+            check_integrand_arity(remove_complex_nodes(image), (test,))
+    except (Exception, ArityMismatch) as error:
         raise SparseControlError(
             "With finite elements, operator must be a linear function of a UFL expression, such "
             f"as ufl.grad. Applying it gave: {error}"
         ) from None
     if isinstance(image, ufl.classes.Zero):
         raise SparseControlError("The operator of the penalty vanishes on this function space.")
+    return image
+
+
+def in_cells(image: Any, space: fem.FunctionSpace, region: Region) -> Samples:
+    """The `image_of` an operator at quadrature points: one a cell where it is constant there."""
+    mesh, subject = space.mesh, "the operator of the penalty"
     volumes = _cell_volumes(region)
     count = len(owned(volumes))
     in_region = volumes.x.array[volumes.function_space.dofmap.list[:count, 0]] > 0

@@ -13,10 +13,17 @@ from sparsecontrol.checks import listed
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_max, global_sum, require
 from sparsecontrol.linalg.matrices import product, transposed_product
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Array, Mat, Vec
+from sparsecontrol.mesh.dirichlet import snapshot
 from sparsecontrol.pde.forms.dofs import Dofs
+from sparsecontrol.pde.forms.fields import as_numbers
 from sparsecontrol.penalties.penalty import check_weight
 from sparsecontrol.typing import Field
+
+# A point may lie this share of a cell's diameter outside it. A circle is that far from the
+# middle of its chords when twelve of them go round.
+_SNAP = 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,42 +66,54 @@ type Misfit = L1Misfit | PointMisfit
 
 
 class Measurements:
-    """The `PointMisfit` terms of a cost, as ½‖P y − d‖² with the weights in P and d."""
+    """The `PointMisfit` terms of a cost, as ½‖P y − d‖² with the weights in P and d.
+
+    Attributes:
+        inputs: The `inputs_of` the misfits, as they were read.
+    """
 
     def __init__(self, misfits: list[PointMisfit], state: fem.Function, dofs: Dofs) -> None:
         parts = [_observe(misfit, state.function_space) for misfit in misfits]
-        self._state, self._comm = state, dofs.comm
+        self._state, self._comm, self.inputs = state, dofs.comm, inputs_of(misfits, state)
         self._rows = scipy.sparse.vstack([rows for rows, _ in parts], format="csr")
         self._data = np.concatenate([data for _, data in parts])
         self._matrix = dofs.matrix(self._rows)
         self.hessian: Mat = self._matrix.transposeMatMult(self._matrix)
 
-    def _errors(self) -> Array:
+    def errors(self) -> Array:
+        """The weighted errors at this rank's points."""
         return self._rows @ self._state.x.array - self._data
 
     def value(self) -> float:
         """The misfit of the state as it stands."""
-        return 0.5 * global_sum(self._comm, self._errors() ** 2)
+        return 0.5 * global_sum(self._comm, self.errors() ** 2)
 
     def gradient(self) -> Vec:
         """Its derivative by the free values of the state."""
         errors = product(self._matrix, self._matrix.createVecRight())
-        errors.array_w[:] = self._errors()
+        errors.array_w[:] = self.errors()
         return transposed_product(self._matrix, errors)
 
 
-def _observe(misfit: PointMisfit, space: fem.FunctionSpace) -> tuple[scipy.sparse.csr_array, Array]:
-    """The weighted rows and data of the points that lie in this rank's cells."""
+def inputs_of(misfits: list[PointMisfit], state: fem.Function) -> tuple[bytes, ...]:
+    """A snapshot of all that the `Measurements` of these misfits depend on."""
+    space = state.function_space
+    arrays = [array for misfit in misfits for array in _read(misfit, space)]
+    return snapshot([space.mesh.geometry.x, *arrays] if misfits else [])
+
+
+def _read(misfit: PointMisfit, space: fem.FunctionSpace) -> tuple[Array, Array, Array]:
+    """The points in three dimensions, with their values and weights."""
     mesh, block = space.mesh, space.dofmap.index_map_bs
     element = space.ufl_element()
     if element.is_mixed or np.prod(space.value_shape) != block:
         raise SparseControlError("PointMisfit needs a scalar or vector Lagrange state.")
     try:
-        given = np.asarray(misfit.points, float)
+        given = as_numbers(misfit.points)
         given = given.reshape(-1, mesh.geometry.dim) if given.ndim < 2 else given
         points = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
-        values = np.asarray(misfit.values, float).reshape(len(points), block)
-        weight = np.broadcast_to(np.asarray(misfit.weight, float), len(points))
+        values = as_numbers(misfit.values).reshape(len(points), block)
+        weight = np.broadcast_to(as_numbers(misfit.weight), len(points))
     except (TypeError, ValueError):
         raise SparseControlError(
             f"PointMisfit needs a row of coordinates and {block} value(s) for each point, and one "
@@ -102,11 +121,21 @@ def _observe(misfit: PointMisfit, space: fem.FunctionSpace) -> tuple[scipy.spars
         ) from None
     finite = np.isfinite(np.column_stack([points, values, weight])).all()
     require(mesh.comm, finite & (weight >= 0), "PointMisfit holds a NaN or a negative weight.")
+    return points, values, weight
+
+
+def _observe(misfit: PointMisfit, space: fem.FunctionSpace) -> tuple[scipy.sparse.csr_array, Array]:
+    """The weighted rows and data of the points that lie in this rank's cells."""
+    mesh, block, element = space.mesh, space.dofmap.index_map_bs, space.ufl_element()
+    points, values, weight = _read(misfit, space)
     mine, cells = _locate(mesh, points)
     reference = np.empty((len(cells), mesh.topology.dim))
     for k, (point, cell) in enumerate(zip(points[mine], cells, strict=True)):
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : mesh.geometry.dim]
-        reference[k] = mesh.geometry.cmaps[0].pull_back(point[None, : mesh.geometry.dim], corners)
+        corners, gdim = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]], mesh.geometry.dim
+        nearest = point + geometry.compute_distance_gjk(corners, point[None])
+        reference[k] = mesh.geometry.cmaps[0].pull_back(
+            nearest[None, :gdim], corners[:, :gdim].copy()
+        )
     width = space.dofmap.list.shape[1]
     basis = element.basix_element.tabulate(0, reference)[0].reshape(len(cells), width)
     root = np.sqrt(weight[mine])[:, None]
@@ -124,19 +153,22 @@ def _observe(misfit: PointMisfit, space: fem.FunctionSpace) -> tuple[scipy.spars
 
 
 def _locate(mesh: Any, points: Array) -> tuple[Any, Any]:
-    """Which points this rank answers for, and their cells. Points may miss the mesh by rounding."""
+    """Which points this rank answers for, and the cells in or just beside which they lie."""
     comm, dim = mesh.comm, mesh.topology.dim
     count = mesh.topology.index_map(dim).size_local
     cells, distances = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
+    reach = np.zeros(len(points))
     if count and len(points):
         own = np.arange(count, dtype=np.int32)
         tree = geometry.bb_tree(mesh, dim, entities=own)
         midpoints = geometry.create_midpoint_tree(mesh, dim, own)
         cells = geometry.compute_closest_entity(tree, midpoints, mesh, points)
         distances = np.sqrt(geometry.squared_distance(mesh, dim, cells, points))
-    everyone = np.array(comm.allgather(distances))
+        reach = _SNAP * mesh.h(dim, cells)
     size = global_max(comm, np.ptp(mesh.geometry.x, axis=0) if count else 0)
-    if len(outside := np.flatnonzero(everyone.min(axis=0) > 1e-6 * size)):
+    distances[distances > np.maximum(reach, 1e-6 * size)] = np.inf
+    everyone = np.array(private_comm(comm).allgather(distances))
+    if len(outside := np.flatnonzero(np.isinf(everyone.min(axis=0)))):
         point = ", ".join(f"{c:g}" for c in points[outside[0], : mesh.geometry.dim])
         raise SparseControlError(f"The measurement point ({point}) lies outside the mesh.")
     mine = everyone.argmin(axis=0) == comm.rank

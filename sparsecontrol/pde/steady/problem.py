@@ -1,7 +1,6 @@
 """Optimal control of a stationary PDE."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -10,18 +9,28 @@ from dolfinx import fem
 from sparsecontrol.composite.problem import Composite, Iterate, as_error
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.options import LinearOptions
-from sparsecontrol.pde.forms.assembly import Scalar
-from sparsecontrol.pde.forms.compilation import tags_of, with_tags
+from sparsecontrol.mesh.dirichlet import refresh_conditions
+from sparsecontrol.pde.forms.assembly import depends
+from sparsecontrol.pde.forms.compilation import tags_of
 from sparsecontrol.pde.forms.validation import (
     check_functions,
     check_residual,
     conditions,
     functional,
+    prepared,
 )
 from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.state_equation import StateEquation
-from sparsecontrol.pde.steady.misfits import L1Misfit, Measurements, Misfit, PointMisfit, as_misfits
+from sparsecontrol.pde.steady.misfits import (
+    L1Misfit,
+    Measurements,
+    Misfit,
+    PointMisfit,
+    as_misfits,
+    inputs_of,
+)
 from sparsecontrol.pde.steady.quadratic_cost import QuadraticCost
 from sparsecontrol.pde.steady.reduced_cost import Derivatives, ReducedCost
 from sparsecontrol.pde.steady.state_term import StateTerm
@@ -45,7 +54,8 @@ class ControlProblem(FiniteElementProblem):
         control: The Function that holds the start and receives the optimum.
         bcs: Dirichlet conditions on the state.
         penalty: A penalty on the control, or a list of them.
-        bounds: The pair (lower, upper). Each is a number, a Function or None.
+        bounds: The pair (lower, upper). Each is None, a number, a Function, a UFL expression or a
+            function of x, or a list with one of these for each component.
         region: The ``dx`` or ``ds`` measure where the control lives. It is zero elsewhere.
         control_bcs: Dirichlet conditions on the control.
         misfit: An `L1Misfit` or a `PointMisfit`, or a list of them, to add to the cost.
@@ -68,31 +78,35 @@ class ControlProblem(FiniteElementProblem):
         gauss_newton: bool = False,
     ) -> None:
         check_functions(state=state, control=control)
-        check_residual(residual, state, control)
+        bcs = conditions(bcs, state, "bcs")
+        check_residual(residual, state, control, bcs)
         cost, self.misfits = functional(cost, "cost"), as_misfits(misfit)
         if cost.empty() and not self.misfits:
             raise SparseControlError("A control problem needs a cost or a misfit.")
         self.state, self.control = state, control
         self._tags = tags_of([residual]) | tags_of([cost])
-        residual, cost = with_tags(residual, self._tags), with_tags(cost, self._tags)
-        super().__init__(control_unknown(control, region, self._tags, control_bcs), penalty, bounds)
-        equation = StateEquation(residual, state, conditions(bcs, state, "bcs"), [control])
+        residual, cost = prepared(residual, self._tags), prepared(cost, self._tags)
+        variable = control_unknown(
+            {"state": state, "control": control}, region, self._tags, control_bcs
+        )
+        super().__init__(variable, penalty, bounds, {"cost": cost, "residual": residual}, bcs)
+        self._warn_unless_state_counts(depends(cost, state) or bool(self.misfits))
+        equation = StateEquation(residual, state, bcs, [control])
         derivatives = Derivatives(cost, equation, self.variable, gauss_newton)
         kind = QuadraticCost if derivatives.quadratic else ReducedCost
         self.reduced_cost = kind(derivatives, equation, self.variable)
         self._measurements = self._measure()
 
-    @cached_property
-    def _cost_copy(self) -> Scalar:
-        """`reduced_cost` takes an assembly of its own form as a sign that data have changed."""
-        return Scalar(self.reduced_cost.derivatives.cost.form, "the cost", self.variable.dofs.comm)
+    def each_step(self) -> Iterator[int]:
+        """Bring the data up to date, as for the only step of a `TimeDependentProblem`."""
+        refresh_conditions(self._bcs)
+        yield 0
 
     def state_cost(self) -> float:
         """J: the cost with the state as it stands and the control at zero."""
         values = self.control.x.array
         shown, values[:] = values.copy(), 0
-        self._cost_copy.forget()
-        value, values[:] = self._cost_copy.get(), shown
+        value, values[:] = self.reduced_cost.derivatives.cost.fresh(), shown
         return value + (self._measurements.value() if self._measurements else 0)
 
     def tracking_error(self, solved: Composite, result: Result) -> float:
@@ -101,15 +115,27 @@ class ControlProblem(FiniteElementProblem):
         return float(sum(term.value(solved.start) for term in solved.terms if term.on_state))
 
     def _measure(self) -> Measurements | None:
-        points = [each for each in self.misfits if isinstance(each, PointMisfit)]
+        points = self._point_misfits()
         return Measurements(points, self.state, self.reduced_cost.equation.dofs) if points else None
 
+    def _point_misfits(self) -> list[PointMisfit]:
+        return [each for each in self.misfits if isinstance(each, PointMisfit)]
+
     def discretize(self, options: LinearOptions) -> Composite:
-        if moved := self.variable.mesh_moved():
+        self._warn_of_pitfalls()
+        refresh_conditions(self._bcs)
+        measured = self._measurements.inputs if self._measurements else ()
+        changed = global_any(
+            self.variable.dofs.comm, inputs_of(self._point_misfits(), self.state) != measured
+        )
+        if changed:
             self._measurements = self._measure()
+        moved = self.variable.mesh_moved()
         self.reduced_cost.reset(options.for_state(), self._measurements, moved)
         on_state: list[Term] = [
-            StateTerm(each, self.reduced_cost, self.variable.space, self._tags)
+            StateTerm(
+                each, self.reduced_cost, self.variable.space, self._tags, self.variable.unknowns
+            )
             for each in self.misfits
             if isinstance(each, L1Misfit)
         ]
@@ -119,6 +145,7 @@ class ControlProblem(FiniteElementProblem):
         self.reduced_cost.gradient(last.x)
         solution, equation = self.reduced_cost.at(last.x), self.reduced_cost.equation
         self.reduced_cost.show(solution)
+        self._kinks.refuse_met()
         multiplier = solution.adjoint
         for term, duals in zip(problem.terms, last.duals or [], strict=False):
             if isinstance(term, StateTerm):

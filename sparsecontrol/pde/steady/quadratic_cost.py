@@ -6,6 +6,7 @@ from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.space import Vec
+from sparsecontrol.pde.forms.assembly import cancels
 from sparsecontrol.pde.steady.reduced_cost import ReducedCost, Solution
 
 
@@ -84,7 +85,19 @@ class QuadraticCost(ReducedCost):
         response = self.tangent(x)
         by_state, by_control = self._loads(x, response)
         gain = (self._by_state + by_state).dot(response) + (self._by_control + by_control).dot(x)
+        if cancels(self._constant, 0.5 * gain):
+            return Solution(x, response, self._assembled_value(x, response))
         return Solution(x, response, self._constant + 0.5 * gain)
+
+    def _assembled_value(self, x: Vec, response: Vec) -> float:
+        shown = self._control.read(), self.equation.read()
+        self._control.write(x)
+        self.equation.write(self._rest + response)
+        value = self.derivatives.cost.fresh()
+        value += self.measurements.value() if self.measurements else 0
+        self._control.write(shown[0])
+        self.equation.write(shown[1])
+        return value
 
     def _differentiate(self, solution: Solution) -> tuple[Vec, Vec]:
         by_state, by_control = self._loads(solution.x, solution.state)

@@ -18,6 +18,7 @@ from sparsecontrol.pde.forms.assembly import (
     depends,
     differentiate,
 )
+from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.state_equation import StateEquation
 from sparsecontrol.pde.steady.misfits import Measurements
 from sparsecontrol.pde.unknown import Unknown
@@ -54,7 +55,11 @@ class Derivatives:
         states, controls = equation.dofs, control.dofs
         self.adjoint = fem.Function(y.function_space, name="adjoint")
         control_jacobian = differentiate(residual, u)
-        self.linear = not equation.jacobian.varying and not depends(control_jacobian, y, u)
+        self.linear = not (
+            equation.jacobian.varying
+            or depends(control_jacobian, y, u)
+            or is_piecewise(residual, y, u)
+        )
         lagrangian = cost
         if not (self.linear or gauss_newton):
             lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self.adjoint})
@@ -80,7 +85,9 @@ class Derivatives:
         self.state_state, self.state_control = second(y, y), second(y, u)
         self.control_control = second(u, u)
         self.blocks = [self.state_state, self.state_control, self.control_control]
-        self.quadratic = self.linear and not any(block.varying for block in self.blocks)
+        self.quadratic = self.linear and not (
+            any(block.varying for block in self.blocks) or is_piecewise(cost, y, u)
+        )
         self.forms: list[Assembled] = [
             self.cost,
             self.by_state,

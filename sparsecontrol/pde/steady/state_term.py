@@ -21,7 +21,12 @@ class StateTerm(Term):
     """Σ w |y(x) − target| over the nodes of the misfit's region."""
 
     def __init__(
-        self, misfit: L1Misfit, cost: ReducedCost, space: Space, tags: dict[str, Any]
+        self,
+        misfit: L1Misfit,
+        cost: ReducedCost,
+        space: Space,
+        tags: dict[str, Any],
+        unknowns: dict[str, Any],
     ) -> None:
         if not cost.derivatives.linear:
             raise SparseControlError(
@@ -31,7 +36,7 @@ class StateTerm(Term):
         equation, self._cost = cost.equation, cost
         state = equation.state
         tracked = Unknown(
-            state, Region(misfit.region, state.function_space.mesh, tags), [], "state"
+            state, Region(misfit.region, state.function_space.mesh, tags), [], "state", unknowns
         )
         plain, nodes = tracked.term(L1(misfit.weight)), tracked.dofs.indices
         target = tracked.values(misfit.target, "The target of L1Misfit")[nodes]

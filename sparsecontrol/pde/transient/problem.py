@@ -1,6 +1,6 @@
 """Optimal control of a PDE that is stepped through time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from sparsecontrol.linalg.collective import global_any, require
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.pde.forms.assembly import depends
-from sparsecontrol.pde.forms.compilation import tags_of, with_tags
+from sparsecontrol.pde.forms.compilation import tags_of
 from sparsecontrol.pde.forms.validation import (
     check_functions,
     check_residual,
     conditions,
     functional,
+    prepared,
 )
 from sparsecontrol.pde.problem import FiniteElementProblem
 from sparsecontrol.pde.state_equation import StateEquation
@@ -28,7 +29,8 @@ from sparsecontrol.pde.transient.reduced_cost import TimeCost
 from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
 from sparsecontrol.pde.transient.time_grid import TimeGrid
 from sparsecontrol.pde.unknown import control_unknown
-from sparsecontrol.penalties.penalty import Penalties
+from sparsecontrol.penalties.penalty import Penalties, Penalty, as_list
+from sparsecontrol.penalties.term import Term
 from sparsecontrol.typing import Bounds, Conditions
 
 
@@ -49,9 +51,10 @@ class TimeDependentProblem(FiniteElementProblem):
         terminal_cost: A functional of the final state.
         bcs: Dirichlet conditions on the state.
         penalty: A penalty on the control, or a list of them.
-        bounds: The pair (lower, upper). Each is a number, a Function or None.
+        bounds: The pair (lower, upper). See `ControlProblem`. Like the penalty's weight and the
+            conditions, they are read at each step.
         region: The ``dx`` or ``ds`` measure where the control lives.
-        control_bcs: Dirichlet conditions on the control, which do not change in time.
+        control_bcs: Dirichlet conditions on the control.
         step_length: A Constant that is set to each step's length, for uneven ``times``.
         before_step: Called with the time before each step, to update Functions that hold data.
         gauss_newton: Whether the Hessian leaves out the curvature of a nonlinear equation.
@@ -82,7 +85,8 @@ class TimeDependentProblem(FiniteElementProblem):
         gauss_newton: bool = False,
     ) -> None:
         check_functions(state=state, previous=previous, control=control)
-        check_residual(residual, state, control)
+        bcs = conditions(bcs, state, "bcs")
+        check_residual(residual, state, control, bcs)
         if previous.function_space != state.function_space:
             raise SparseControlError("previous must be in the function space of the state.")
         cost, terminal = functional(cost, "cost"), functional(terminal_cost, "terminal_cost")
@@ -91,14 +95,18 @@ class TimeDependentProblem(FiniteElementProblem):
         if depends(terminal, previous, control):
             raise SparseControlError("terminal_cost may depend on the state, and no other unknown.")
         self.state, self.previous, self.control = state, previous, control
-        grid = TimeGrid(times, time, step_length, before_step)
-        self.times, self._lengths = grid.times, grid.lengths
         tags = tags_of([terminal]) | tags_of([residual]) | tags_of([cost])
-        residual, cost, terminal = (with_tags(form, tags) for form in (residual, cost, terminal))
-        super().__init__(control_unknown(control, region, tags, control_bcs), penalty, bounds)
-        equation = StateEquation(
-            residual, state, conditions(bcs, state, "bcs"), [previous, control]
+        residual, cost, terminal = (prepared(form, tags) for form in (residual, cost, terminal))
+        unknowns = {"state": state, "previous": previous, "control": control}
+        variable = control_unknown(unknowns, region, tags, control_bcs)
+        self.grid = grid = TimeGrid(
+            times, time, step_length, before_step, bcs + variable.bcs, variable.dofs.comm
         )
+        self.times, self._lengths = grid.times, grid.lengths
+        forms = {"cost": cost, "terminal_cost": terminal, "residual": residual}
+        super().__init__(variable, penalty, bounds, forms, bcs)
+        self._warn_unless_state_counts(depends(cost, state, previous) or depends(terminal, state))
+        equation = StateEquation(residual, state, bcs, [previous, control])
         self._layout = SpaceTimeLayout(self.variable.space, self.variable.dofs.block, self._lengths)
         self.reduced_cost = TimeCost(
             cost,
@@ -113,6 +121,16 @@ class TimeDependentProblem(FiniteElementProblem):
         self.controls = _functions(control, [control.x.array] * len(self._lengths))
         self._left = control.x.array.copy()
 
+    def each_step(self) -> Iterator[int]:
+        """Give the user's data the values of each step in turn."""
+        for k in range(len(self._lengths)):
+            self.grid.enter(k)
+            yield k
+
+    def _user_arrays(self) -> list[Array]:
+        arrays = [self._left, *(function.x.array for function in self.controls)]
+        return super()._user_arrays() + arrays + [each.value for each in self.grid.constants]
+
     def discretize(self, options: LinearOptions) -> Composite:
         unknown, comm = self.variable, self.variable.dofs.comm
         require(
@@ -121,33 +139,45 @@ class TimeDependentProblem(FiniteElementProblem):
         if global_any(comm, self.control.x.array != self._left):
             for function in self.controls:
                 function.x.array[:] = self.control.x.array
+        self._warn_of_pitfalls()
         moved = unknown.mesh_moved()
         self._layout = layout = SpaceTimeLayout(unknown.space, unknown.dofs.block, self._lengths)
         self.reduced_cost.equation.configure(options.for_state())
         self.reduced_cost.reset(layout, moved)
-        one_step = unknown.composite(self.reduced_cost, self.penalty, self.bounds, [])
-        self._left = self.control.x.array.copy()
+        unknown.begin()
+        bounds, shares, terms = [], [], list[list[Term]]()
+        for k in self.each_step():
+            unknown.write(self.controls[k].x.array[unknown.dofs.indices])
+            self.controls[k].x.array[:] = self._left[:] = self.control.x.array
+            penalties = as_list(self.penalty)
+            if terms and _kinds(penalties) != _kinds([term.penalty for term in terms[0]]):
+                raise SparseControlError("From step to step, only a penalty's weight may change.")
+            bounds.append(unknown.bounds(self.bounds))
+            terms.append([unknown.term(each) for each in penalties])
+            shares.append([unknown.fixed_shares(each) for each in penalties])
+        unknown.begin()
+        lower, upper = (layout.join(np.array(side)) for side in zip(*bounds, strict=True))
         start = np.array([function.x.array[unknown.dofs.indices] for function in self.controls])
         return Composite(
             layout.space,
             self.reduced_cost,
-            [layout.term(term) for term in one_step.terms],
-            layout.join(one_step.lower),
-            layout.join(one_step.upper),
+            [layout.term([step[i] for step in terms]) for i in range(len(penalties))],
+            lower,
+            upper,
             layout.space.vector(layout.join(start)),
-            one_step.constant * self._lengths.sum(),
+            sum(layout.constant(p, [step[i] for step in shares]) for i, p in enumerate(penalties)),
         )
 
     def set_iterate(self, x: Vec) -> None:
         for function, row in zip(self.controls, self._layout.split(x), strict=True):
-            self.variable.write(row)
-            function.x.array[:] = self.control.x.array
-        self._left = self.control.x.array.copy()
+            self.variable.dofs.write(row, function)
+        self.control.x.array[:] = self._left[:] = self.controls[-1].x.array
 
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         states = self.reduced_cost.states(last.x)
         self.state.x.array[:] = states[-1]
         self.set_iterate(last.x)
+        self._kinks.refuse_met(self.reduced_cost.visit(last.x, states))
         controls = _functions(self.control, [function.x.array for function in self.controls])
         return {"controls": controls, "states": _functions(self.state, list(states))}
 
@@ -155,6 +185,10 @@ class TimeDependentProblem(FiniteElementProblem):
         cost = self.reduced_cost.state_cost(np.array([y.x.array for y in result.states or []]))
         self.set_iterate(solved.start)
         return as_error(cost)
+
+
+def _kinds(penalties: list[Penalty]) -> list[tuple]:
+    return [(type(p), p.grouped, p.operator is None, p.huber) for p in penalties]
 
 
 def _functions(like: fem.Function, arrays: list[Array]) -> list[fem.Function]:

@@ -20,9 +20,11 @@ from sparsecontrol.pde.forms.assembly import (
     AssembledMatrix,
     Scalar,
     Vector,
+    cancels,
     depends,
     differentiate,
 )
+from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.state_equation import StateEquation
 from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
 from sparsecontrol.pde.transient.sweeps import CONTROL, PREVIOUS, STATE, Step, hessian_sweeps
@@ -79,6 +81,7 @@ class TimeCost(Smooth):
         )
         first = [equation.jacobian, self._previous_jacobian, self._control_jacobian]
         linear = not any(depends(matrix.form, *functions) for matrix in first)
+        linear = linear and not is_piecewise(residual, *functions)
         lagrangian = cost
         if not (linear or gauss_newton):
             lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self._adjoint})
@@ -98,7 +101,8 @@ class TimeCost(Smooth):
             differentiate(self._terminal_by.form, y), subject, states, states
         )
         self._matrices = [*first, *self._second.values(), self._terminal_second]
-        self.quadratic = linear and not any(depends(m.form, *functions) for m in self._matrices)
+        curved = any(depends(matrix.form, *functions) for matrix in self._matrices)
+        self.quadratic = linear and not (curved or is_piecewise(cost + terminal, *functions))
         self._built: tuple[list[int], Hessian] | None = None
 
     @property
@@ -141,6 +145,14 @@ class TimeCost(Smooth):
                 states[k + 1] = self.equation.state.x.array
                 value += length * self._cost.get()
             return Trajectory(x, states, value + self._terminal.get())
+
+    def visit(self, x: Vec, states: Array) -> Iterator[None]:
+        """Give all functions the values of each step in turn."""
+        controls = self._layout.split(x)
+        with self._stepping():
+            for k in range(len(controls)):
+                self._enter(k, states, controls)
+                yield
 
     def state_cost(self, states: Array) -> float:
         """The cost of ``states``, a row for each time, with the control at zero."""
@@ -202,7 +214,8 @@ class TimeCost(Smooth):
         rest = self._rest
         assert rest.hessian is not None and rest.gradient is not None
         gradient = rest.gradient + rest.hessian.apply(x) if x.norm() else rest.gradient
-        value = rest.value + 0.5 * x.dot(rest.gradient + gradient)
+        gain = 0.5 * x.dot(rest.gradient + gradient)
+        value = self.march(x).value if cancels(rest.value, gain, 1e-4) else rest.value + gain
         return Trajectory(x, rest.states, value, gradient=gradient, hessian=rest.hessian)
 
     def _derived(self, x: Vec) -> Trajectory:
