@@ -28,10 +28,13 @@ class Inputs(Parts):
         )
         self.target.value = 0.066
 
-    def build(self, kind):
+    def build(self, kind, operators):
+        """Without ``operators`` the penalties act on the control itself, which solves faster."""
         words = {
             "bounds": (self.floor * (1 + self.x[0]), self.top),
-            "penalty": [sc.L1(self.share), sc.L1(self.beta, lambda w: self.factor * w.dx(0))],
+            "penalty": sc.L1(self.beta, lambda w: self.factor * w.dx(0))
+            if operators
+            else sc.L1(self.share),
         }
         edge = self.domain.dirichlet(self.u.function_space, self.edge * self.x[0])
         if kind == "energy":
@@ -42,7 +45,9 @@ class Inputs(Parts):
         if kind == "heat":
             return self.heat(source, terminal_cost=self.final * self.y**2 * dx, **words)
         points = sc.PointMisfit(self.points, self.readings, self.trust)
-        return self.steady(source, misfit=[points, sc.L1Misfit(self.wanted, 0.01)], **words)
+        return self.steady(
+            source, misfit=sc.L1Misfit(self.wanted, 0.01) if operators else points, **words
+        )
 
     def change(self, name):
         data = self.grid.geometry.x if name == "mesh" else getattr(self, name)
@@ -50,24 +55,23 @@ class Inputs(Parts):
         array[...] = 0.05 if name == "top" else 1.2 * array + (name == "before")
 
 
-SHARED = ["target", "source", "reaction", "floor", "share", "beta", "factor", "edge", "mesh", "top"]
+SHARED = ["target", "source", "reaction", "floor", "share", "edge", "mesh", "top"]
 INPUTS = {
-    "steady": ["points", "readings", "trust", "wanted", "alpha", "level", "bump", *SHARED],
+    "steady": ["points", "readings", "trust", "alpha", "level", "bump", *SHARED],
     "heat": ["before", "final", "alpha", "level", "bump", *SHARED],
     "energy": SHARED,
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param("steady", marks=pytest.mark.parallel), "heat", "energy"]
-)
-def test_a_changed_input_gives_the_answer_of_a_new_problem(kind):
+@pytest.mark.parametrize("operators", [False, True])
+@pytest.mark.parametrize("kind", INPUTS)
+def test_a_changed_input_gives_the_answer_of_a_new_problem(kind, operators):
     inputs = Inputs()
-    used = inputs.build(kind)
+    used = inputs.build(kind, operators)
     earlier = sc.solve(used).objective
-    for name in INPUTS[kind]:
+    for name in ["beta", "factor"] + ["wanted"] * (kind == "steady") if operators else INPUTS[kind]:
         inputs.change(name)
-        again, new = sc.solve(used), sc.solve(inputs.build(kind))
+        again, new = sc.solve(used), sc.solve(inputs.build(kind, operators))
         assert again.converged and again.objective == pytest.approx(new.objective, rel=1e-7), name
         assert again.objective != pytest.approx(earlier, rel=1e-6), name
         earlier = again.objective
@@ -101,6 +105,7 @@ def test_two_values_with_one_crc32():
     assert sc.solve(problem).objective == pytest.approx(integral(p.cost))
 
 
+@pytest.mark.parallel
 def test_dirichlet_expressions_follow_the_time():
     p = Parts(4)
     edge = p.domain.dirichlet(p.u.function_space, 100 * p.t)
