@@ -3,6 +3,7 @@
 import codecs
 import os
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from sparsecontrol.errors import SparseControlError
@@ -60,10 +61,12 @@ def read_text(path: Path, limit: int) -> str:
         if path.is_dir():
             raise SparseControlError("it is a folder. Name a file in it.")
         with path.open("rb") as stream:
-            data = stream.read(limit + 1)
+            data = bytearray()  # in pieces, since read(limit) would reserve that much memory
+            while len(data) <= limit and (piece := stream.read(2**22)):
+                data += piece
         if len(data) > limit:
             raise SparseControlError(f"it is larger than the limit of {limit:,} bytes.")
-        return decode(data)
+        return decode(bytes(data))
     except OSError as error:
         raise SparseControlError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except SparseControlError as error:
@@ -97,3 +100,32 @@ def locate(folder: Path, written: str) -> Path:
             return literal
         found = fits[0]
     return found
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Names in quotes for a message, with a count in place of a long rest."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+class IncludedFiles:
+    """Reads a text file and those that it includes, within limits on their depth and number."""
+
+    _LARGEST, _DEEPEST, _MOST = 2**33, 10, 10_000
+
+    def __init__(self, main: Path) -> None:
+        self._main, self._count = main, 0
+
+    def find(self, including: Path, written: str) -> Path:
+        """Programs differ in whether a name is relative to the including file or the main one."""
+        beside = locate(including.parent, written)
+        return beside if os.path.exists(beside) else locate(self._main.parent, written)
+
+    def read(self, path: Path, depth: int) -> str:
+        """The text of a file that is included at this depth."""
+        self._count += 1
+        if depth > self._DEEPEST or self._count > self._MOST:
+            raise SparseControlError(f"{path.name} includes itself, or includes nest too deeply.")
+        if path.exists() and not path.is_file():
+            raise SparseControlError(f"it includes {path}, which is not a file.")
+        return read_text(path, self._LARGEST) if depth else decode(path.read_bytes())

@@ -16,10 +16,12 @@ from sparsecontrol.linalg.collective import failing_together, on_root, shared_er
 from sparsecontrol.mesh.data import MeshData, RawMesh
 from sparsecontrol.mesh.distribute import distribute, partitioner
 from sparsecontrol.mesh.domain import Domain
-from sparsecontrol.mesh.formats.abaqus import read_abaqus
-from sparsecontrol.mesh.formats.external import read_nastran, read_through_gmsh, read_through_vtk
+from sparsecontrol.mesh.formats.abaqus.read import read_abaqus
+from sparsecontrol.mesh.formats.external import read_med, read_through_vtk
 from sparsecontrol.mesh.formats.msh import read_msh
+from sparsecontrol.mesh.formats.nastran.read import read_nastran
 from sparsecontrol.mesh.formats.step import read_step
+from sparsecontrol.mesh.formats.unsupported import refuse_known_format
 from sparsecontrol.mesh.formats.xdmf import read_xdmf
 from sparsecontrol.mesh.refine import refined
 from sparsecontrol.mesh.validate import tidy
@@ -33,7 +35,7 @@ _READERS = {
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".vtu", ".pvtu", ".vtk"), read_through_vtk),
     **dict.fromkeys((".bdf", ".nas"), read_nastran),
-    ".med": read_through_gmsh,
+    ".med": read_med,
 }
 
 
@@ -112,11 +114,13 @@ def _check_size(request: str, cells: int, dim: int, refine: int) -> None:
         )
 
 
+@np.errstate(all="ignore")  # what overflows is refused as infinite or degenerate
 def _read(path: Path, size: float | None) -> tuple[MeshData, list[str]]:
     suffix = path.suffix.lower()
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise SparseControlError("it is not a file.")
+        refuse_known_format(path, by_suffix=suffix not in (*_READERS, *_STEP))
         if suffix in _STEP:
             raw = read_step(path, size)
         elif size is None:
@@ -124,11 +128,13 @@ def _read(path: Path, size: float | None) -> tuple[MeshData, list[str]]:
         else:
             raise SparseControlError("size is for STEP files. To make this mesh finer, use refine.")
         return tidy(raw), raw.notes
+    except MemoryError:
+        cause = "there is not enough memory for it."
     except OSError as error:
         cause = f"{error.strerror or error}. Check the path."
     except SparseControlError as error:
         cause = str(error)
-    except (ValueError, LookupError, OverflowError, MemoryError) as error:
+    except (ValueError, LookupError, OverflowError, RecursionError) as error:
         cause = f"it is truncated or damaged ({error}). Save or copy it again."
     raise SparseControlError(f"Cannot read the mesh {path}: {cause}")
 

@@ -1,6 +1,6 @@
 """Turn what a file lists into a sound mesh, or say what is wrong with it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from itertools import pairwise
 
 import basix
@@ -8,8 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.files.text import listing
 from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import Block, MeshData, RawMesh
+from sparsecontrol.mesh.elements.mixed import split_mixed
+from sparsecontrol.mesh.elements.node_sets import add_facets_of_node_sets
+from sparsecontrol.mesh.elements.shapes import CORNERS, corner_keys
 from sparsecontrol.mesh.groups import Label
 from sparsecontrol.mesh.numbering import distinct
 from sparsecontrol.mesh.parts import components
@@ -22,12 +26,16 @@ _HIGHEST_DEGREE = {
     "tetrahedron": 3,
     "hexahedron": 2,
 }
+_ELEMENTS = ("point elements", "line elements", "surface elements")
 _CHUNK = 100_000
 
 
 def tidy(raw: RawMesh) -> MeshData:
-    """The cells of the highest dimension, each once, with their groups and only their nodes."""
-    blocks = [block for block in raw.blocks if len(block.nodes)]
+    """The cells of the highest dimension, each once, with their groups and only their nodes.
+
+    What is left out or changed is added to the notes of ``raw``.
+    """
+    blocks = raw.blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise SparseControlError(
@@ -36,8 +44,13 @@ def tidy(raw: RawMesh) -> MeshData:
         )
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
         raise SparseControlError("an element refers to a node that the file does not have.")
-    solid = [block for block in blocks if block.dim == dim]
-    cell = _only_cell(solid)
+    raw.points = np.pad(np.asarray(raw.points, float), [(0, 0), (0, 3 - raw.points.shape[1])])
+    if not all(np.isfinite(raw.points).all(axis=1)[b.nodes].all() for b in blocks if b.dim == dim):
+        raise SparseControlError("the coordinates of a node are NaN or infinite.")
+    add_facets_of_node_sets(raw, dim)
+    split_mixed(raw, dim)
+    solid = [block for block in raw.blocks if block.dim == dim]
+    cell = _only_cell(solid[0])
     listed = np.concatenate([block.nodes for block in solid]).astype(np.int64)
 
     # Gmsh 2.2 repeats a cell for each group that it is in.
@@ -51,12 +64,13 @@ def tidy(raw: RawMesh) -> MeshData:
     starts = np.cumsum([0, *(len(block.nodes) for block in solid)])
     rows = [cell_of_row[start:end] for start, end in pairwise(starts)]
 
-    data = MeshData(cell, np.asarray(raw.points, float), listed[kept], node_fields=dict(raw.fields))
+    data = MeshData(cell, raw.points, listed[kept], node_fields=dict(raw.fields))
     if listed.shape[1] < cell.element.dim:
         _complete(data, raw.convention)
     data.cells = data.cells[:, cell.order(raw.convention)]
     data.regions = _merged(solid, rows, raw.declared.get(dim, []))
-    data.boundaries = _boundaries(data, raw, [block for block in blocks if block.dim == dim - 1])
+    data.boundaries = _boundaries(data, raw, [b for b in raw.blocks if b.dim == dim - 1])
+    _note_lower_elements(raw, dim)
     for block, at in zip(solid, rows, strict=True):
         for name, values in block.fields.items():
             if name not in data.cell_fields:
@@ -81,34 +95,16 @@ def facet_keys(data: MeshData) -> NDArray[np.uint64]:
     ).ravel()
 
 
-def corner_keys(corners: NDArray, points: int) -> NDArray[np.uint64]:
-    """A 64-bit hash of each row that ignores its order; much faster to sort than the rows."""
-    codes = np.random.default_rng(0).integers(2**64, size=points, dtype=np.uint64)
-    return codes[corners].sum(axis=1, dtype=np.uint64)
-
-
-def _only_cell(blocks: list[Block]) -> Cell:
-    kinds: Counter[tuple[str, int]] = Counter()
-    for block in blocks:
-        kinds[block.shape, block.nodes.shape[1]] += len(block.nodes)
-    found = " and ".join(
-        f"{n} {shape} cells of {nodes} nodes" for (shape, nodes), n in kinds.items()
-    )
-    (shape, nodes), *others = kinds
-    if others or shape not in _HIGHEST_DEGREE:
-        cause = "it has mixed cell types" if others else "its cell type is not supported"
-        raise SparseControlError(
-            f"{cause}: {found}. Use only triangles, quadrilaterals, tetrahedra or hexahedra. In "
-            "Gmsh, remove Recombine and set Mesh.RecombineAll = 0 for triangles or tetrahedra, "
-            "or set Mesh.SubdivisionAlgorithm = 1 for quadrilaterals and 2 for hexahedra."
-        )
+def _only_cell(block: Block) -> Cell:
+    shape, nodes = block.shape, block.nodes.shape[1]
     if (shape, nodes) in _SERENDIPITY:
         return Cell(shape, 2)
     for degree in range(1, _HIGHEST_DEGREE[shape] + 1):
         if Cell(shape, degree).element.dim == nodes:
             return Cell(shape, degree)
     raise SparseControlError(
-        f"its cell type is not supported: {found}. In Gmsh, set Mesh.ElementOrder to 1 or 2."
+        f"its cell type is not supported: {shape} cells of {nodes} nodes. In Gmsh, set "
+        "Mesh.ElementOrder to 1 or 2."
     )
 
 
@@ -156,14 +152,13 @@ def _boundaries(data: MeshData, raw: RawMesh, blocks: list[Block]) -> dict[Label
             "share a facet. In Gmsh, join overlapping shapes with BooleanFragments."
         )
 
-    corners = data.cell.facets.shape[1]
-    listed = [corner_keys(block.nodes[:, :corners], len(data.points)) for block in blocks]
+    listed = [corner_keys(b.nodes[:, : CORNERS[b.shape]], len(data.points)) for b in blocks]
     boundaries = {}
     for label, wanted in _merged(blocks, listed, raw.declared.get(data.cell.dim - 1, [])).items():
         wanted = wanted.astype(np.uint64)
         start, end = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right")
         count = end - start
-        if count.any() and not count.all():
+        if count.any() and not count.all() and not raw.structural:
             raise SparseControlError(
                 f"{np.sum(count == 0)} of the {len(count)} elements of the boundary "
                 f"{label.name!r} are not sides of any cell. In Gmsh, embed them or use "
@@ -172,15 +167,30 @@ def _boundaries(data: MeshData, raw: RawMesh, blocks: list[Block]) -> dict[Label
         within = np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
         boundaries[label] = np.sort(order[np.repeat(start, count) + within])
 
-    twin = keys[1:] == keys[:-1]
-    exterior = np.sort(order[~(np.append(twin, False) | np.append(False, twin))])
-    cells, local = np.divmod(exterior, len(data.cell.facets))
-    exterior_corners = data.cells[cells[:, None], data.cell.facets[local]]
-    taken = {label.name for label in [*boundaries, *data.regions]}
-    for label, nodes in raw.node_sets.items():
-        if label.name not in taken:
-            boundaries[label] = exterior[np.isin(exterior_corners, nodes).all(axis=1)]
+    sides = distinct(np.concatenate([keys[:0], *listed]))
+    if loose := np.sum(keys[np.searchsorted(keys, sides) % len(keys)] != sides):
+        lost = [k.name for k, at in boundaries.items() if not len(at) and _has(blocks, k)]
+        raw.notes.append(
+            f"{loose} {_ELEMENTS[data.cell.dim - 1]} that are no sides of cells were left out"
+            + (f", and with them {listing(lost)}." if lost else ".")
+        )
     return boundaries
+
+
+def _has(blocks: list[Block], label: Label) -> bool:
+    return any(label in block.groups for block in blocks)
+
+
+def _note_lower_elements(raw: RawMesh, dim: int) -> None:
+    """Meshers list the edges and corners of a solid, which matter only if they are in groups."""
+    for lower in range(dim - 1):
+        blocks = [b for b in raw.blocks if b.dim == lower and (raw.structural or b.groups)]
+        names = list(dict.fromkeys(label.name for block in blocks for label in block.groups))
+        if blocks:
+            raw.notes.append(
+                f"{sum(len(block.nodes) for block in blocks)} {_ELEMENTS[lower]} are neither cells "
+                f"nor their sides and were left out{', in ' + listing(names) if names else ''}."
+            )
 
 
 def _dimension(points: NDArray) -> int:
@@ -196,9 +206,7 @@ def _drop_unused(data: MeshData) -> None:
     used = np.zeros(len(data.points), dtype=bool)
     used[data.cells] = True
     data.cells = (np.cumsum(used) - 1)[data.cells]
-    points = np.pad(data.points[used], [(0, 0), (0, 3 - data.points.shape[1])])
-    if not np.isfinite(points).all():
-        raise SparseControlError("the coordinates of a node are NaN or infinite.")
+    points = data.points[used]
     gdim = max(_dimension(points), data.cell.dim)
     data.points = points[:, :gdim]
     if gdim < 3 and abs(points[0, 2]) > 1e-10 * np.ptp(points, axis=0).max():

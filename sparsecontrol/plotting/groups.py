@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sparsecontrol.files.archive import replacing
 from sparsecontrol.mesh.data import MeshData
-from sparsecontrol.mesh.validate import corner_keys
+from sparsecontrol.mesh.elements.shapes import corner_keys
 from sparsecontrol.plotting.figure import GREY, INK, STYLE
 from sparsecontrol.plotting.scene import DeviceMarkers, Scene, make_scene, rim, sides
 

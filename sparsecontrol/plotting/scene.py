@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.mesh.data import MeshData
+from sparsecontrol.mesh.elements.shapes import corner_keys
 from sparsecontrol.mesh.groups import Label
 from sparsecontrol.mesh.numbering import distinct
-from sparsecontrol.mesh.validate import corner_keys
 
 _ARROWS_ACROSS = 18
 

@@ -34,10 +34,11 @@ LOADS = {
     "an unknown section": msh_text(extra="$Comments\n$Nodes\n$EndComments\n"),
 }
 REFUSED = {
-    "mixed cell types.*RecombineAll": msh_text(
-        [*SQUARE, (2, 0, 0)], [(3, 1, 1, 2, 3, 4), (2, 1, 2, 5, 3)]
+    "degenerate quadrilateral": msh_text(
+        [*SQUARE, (2, 0, 0)], [(3, 1, 1, 2, 4, 3), (2, 1, 2, 5, 3)]
     ),
-    "not supported: 1 prism": msh_text([*SQUARE, (0, 0, 1), (1, 0, 1)], [(6, 1, 1, 2, 3, 4, 5, 6)]),
+    "degenerate prism": msh_text([*SQUARE, (2, 0, 0), (2, 1, 0)], [(6, 1, 1, 2, 3, 4, 5, 6)]),
+    "split only up to order 2": msh_text(elements=[HALVES[0], (21, 1, *[1] * 10)]),
     "element type 140": msh_text(elements=[(140, 1, 1, 2, 3)]),
     r"degenerate.*1 of 3.*\(1, 0\)": msh_text([*SQUARE, (2, 0, 0)], [*HALVES, (2, 1, 1, 2, 5)]),
     "degenerate.*no area": msh_text(elements=[(2, 1, 1, 2, 2)]),
@@ -58,6 +59,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:m.msh. 1 (point|line) elements")
 @pytest.mark.parametrize("fault", LOADS)
 def test_a_harmless_fault_loads(shared_path, fault):
     domain = read_mesh(written(shared_path / "m.msh", LOADS[fault]))
@@ -140,7 +142,7 @@ def test_a_field_given_on_some_nodes_is_nan_on_the_others(tmp_path):
     assert sorted(values[~np.isnan(values)]) == pytest.approx([10, 15, 20])
 
 
-@pytest.mark.parametrize("suffix", ["msh", "geo", "inp", "bdf", "med", "xdmf"])
+@pytest.mark.parametrize("suffix", ["msh", "geo", "inp", "bdf", "med", "xdmf", "step"])
 def test_opening_a_script_runs_nothing(tmp_path, suffix):
     script = f'Printf("ran") > "{tmp_path}/ran";\n'
     with pytest.raises(SparseControlError):
@@ -148,7 +150,7 @@ def test_opening_a_script_runs_nothing(tmp_path, suffix):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("suffix", ["msh", "bdf"])
+@pytest.mark.parametrize("suffix", ["msh", "med"])
 def test_an_options_file_beside_the_mesh_is_not_run(tmp_path, suffix):
     path = two_blocks(tmp_path / f"mesh.{suffix}", 2)
     written(tmp_path / f"{path.name}.opt", f'Printf("ran") > "{tmp_path}/ran";\n')
@@ -163,7 +165,7 @@ def test_without_gmsh_only_the_formats_that_need_it_are_refused(tmp_path, monkey
     written(tmp_path / "gmsh.py", "raise OSError('libGLU.so.1: cannot open shared object file')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(SparseControlError, match=r"libGLU.*libglu1-mesa"):
-        read_mesh(written(tmp_path / "m.bdf", "ENDDATA\n"))
+        read_mesh(written(tmp_path / "m.med", ""))
 
 
 @pytest.mark.parametrize("suffix", ["med", "vtk", "inp", "bdf"])
@@ -180,6 +182,7 @@ def sound(request, tmp_path_factory):
     return two_blocks(path, 2, MshFileVersion=version, Binary=binary).read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:m.msh")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
 @given(st.data())
 def test_damage_anywhere_gives_a_mesh_or_our_error(tmp_path, sound, data):

@@ -86,7 +86,7 @@ def test_abaqus_as_gmsh_writes_it(tmp_path, dim, tensor, order):
     ("suffix", "regions", "inlet"),
     [("med", ("a", "b", "both"), "inlet"), ("BDF", (1, 2), 1)],
 )
-def test_formats_that_gmsh_reads(tmp_path, suffix, regions, inlet):
+def test_med_and_nastran_as_gmsh_writes_them(tmp_path, suffix, regions, inlet):
     path = two_blocks(tmp_path / f"m.{suffix.lower()}", 3, ElementOrder=2)
     check_blocks(read_mesh(path.rename(tmp_path / f"é m.{suffix}")), 3, regions, inlet)
 
@@ -206,8 +206,6 @@ _inlet_S4, S4
     assert (domain.regions, domain.boundaries) == (["a", "both", "b, right"], ["inlet", "held"])
     check_blocks(domain, 2, ("a", "b, right", "both"))
     assert is_inlet(domain, "held")
-    with pytest.raises(SparseControlError, match="assembly"):
-        read_mesh(written(tmp_path / "m.inp", text + "*Instance, name=Slab-2, part=Slab\n"))
     with pytest.raises(SparseControlError, match="includes itself"):
         read_mesh(written(tmp_path / "m.inp", "*Include, input=m.inp\n"))
 

@@ -1,6 +1,6 @@
 """Convert the MED or STEP file named on the command line to ``converted.msh``.
 
-``external.py`` and ``step.py`` run it in a process of its own. What the MSH format cannot hold
+``external.py`` runs it in a process of its own. What the MSH format cannot hold
 goes into ``found.json``.
 """
 
@@ -11,24 +11,70 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import h5py
+import numpy as np
+
 _KINDS = {3: "solid", 2: "face", 1: "edge"}
+_MED_NAME = 80  # bytes
 _DEFAULT_CELLS = 20_000
 _CELLS_ROUND_A_CIRCLE = 12
 _UNNAMED = re.compile(r"Open CASCADE.*|Shapes|SOLID|COMPOUND|SHELL|FACE|NONE|=>.*|[\d\s]*", re.I)
 
 
 def convert_med(gmsh: Any, path: str) -> dict[str, Any]:
-    """Keep every element, group and field."""
+    """Keep every element, group and field, and check against the file that none was dropped."""
     try:
+        with h5py.File(path, "r") as file:
+            counts, node_groups, fields = _med_contents(file)
         gmsh.merge(path)
     except Exception as error:
-        raise SystemExit(f"it is truncated or damaged ({error}).") from None
+        raise SystemExit(f"it is truncated or damaged, or is no MED file ({error}).") from None
+    read = sum(map(len, gmsh.model.mesh.getElements()[1]))
+    if read < sum(counts.values()):
+        found = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+        raise SystemExit(f"Gmsh reads only {read} of its elements, which are {found}.")
     if not gmsh.model.getPhysicalGroups():  # families without groups arrive as entities
         for dim, number in gmsh.model.getEntities():
             if number > 0:
                 gmsh.model.addPhysicalGroup(dim, [number], number)
+    views = [gmsh.view.option.getString(view, "Name") for view in gmsh.view.getTags()]
+    lost = [name for name in fields if not any(view.startswith(name) for view in views)]
+    for name, nodes in node_groups.items():  # as fields, since MSH has no groups of nodes
+        view = gmsh.view.add(f"node group {name}")
+        gmsh.view.addHomogeneousModelData(view, 0, "", "NodeData", nodes, np.ones(len(nodes)))
     gmsh.option.setNumber("Mesh.SaveAll", 1)
-    return {}
+    notes = [f"the fields {', '.join(map(repr, lost))} were left out."] if lost else []
+    return {"notes": notes, "node_groups": list(node_groups)}
+
+
+def _med_contents(file: h5py.File) -> tuple[dict[str, int], dict[str, list[int]], list[str]]:
+    """The number of elements of each type, the nodes of each group of nodes, and the fields."""
+    names = list(file["ENS_MAA"])
+    if len(names) != 1:
+        raise SystemExit(
+            f"it holds {len(names)} meshes ({', '.join(map(repr, names))}). Export one mesh to a "
+            "file; in Salome, Build Compound joins them."
+        )
+    mesh = file["ENS_MAA"][names[0]]
+    if mesh.attrs.get("TYP") or mesh.attrs.get("REP", 0) in (1, 2):
+        kind = "a structured grid" if mesh.attrs.get("TYP") else "in curvilinear coordinates"
+        raise SystemExit(f"its mesh is {kind}, which is not supported.")
+    step = mesh if "NOE" in mesh else mesh[min(mesh)]  # MED 2 has no steps
+    counts = {}
+    for kind, elements in step.get("MAI", {}).items():
+        if kind in ("POG", "PO2", "POE") or "NOD" not in elements:
+            raise SystemExit(f"its elements of the MED type {kind} are not supported.")
+        counts[kind] = int(elements["NOD"].attrs["NBR"])
+    nodes, groups = step["NOE"], defaultdict[str, list[int]](list)
+    families = (mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})).get("NOEUD", {})
+    for family in families.values() if "FAM" in nodes else []:
+        members = np.flatnonzero(nodes["FAM"][()] == family.attrs["NUM"])
+        numbers = nodes["NUM"][()][members] if "NUM" in nodes else members + 1
+        text = family["GRO/NOM"][()].tobytes() if "GRO" in family and len(members) else b""
+        for start in range(0, len(text), _MED_NAME):
+            name = text[start : start + _MED_NAME].partition(b"\0")[0].decode(errors="replace")
+            groups[name.strip().replace('"', "'")] += numbers.tolist()
+    return counts, groups, list(file.get("CHA", {}))
 
 
 def mesh_step(

@@ -50,14 +50,15 @@ def read_msh(content: bytes) -> RawMesh:
                 "or 3D, and add a Physical Surface or Volume or set Mesh.SaveAll = 1."
             )
     else:
-        section = file.numbers("Nodes")
-        numbers, points = section.records(section.line_count(), 3)
+        numbers, points = _nodes_2(file)
         elements = list(_elements_2(file.numbers("Elements")))
 
     names = _names(file)
     raw = RawMesh(points, [], "gmsh")
     for (dim, _), label in names.items():
         raw.declared.setdefault(dim, []).append(label)
+    if file.sections["ElementNodeData"]:
+        raw.notes.append("its fields in $ElementNodeData were left out.")
     nodes = Index(numbers)
     if nodes.repeats:
         raise SparseControlError("two of its nodes have the same number.")
@@ -113,6 +114,20 @@ def _entities(file: MshFile) -> dict[tuple[int, int], list[int]]:
                 if dim:
                     section.take("int", section.one("size"))
     return physical
+
+
+def _nodes_2(file: MshFile) -> tuple[NDArray, NDArray]:
+    if not file.sections["ParametricNodes"]:
+        section = file.numbers("Nodes")
+        return section.records(section.line_count(), 3)
+    # Each node also has its entity's dimension and number, and u on a curve or u, v on a surface.
+    section, numbers, points = file.numbers("ParametricNodes"), [], []
+    for _ in range(section.line_count()):
+        numbers.append(section.one("int"))
+        points.append(section.take("float", 3))
+        section.take("float", section.take("int", 2)[0] % 3)
+    section.finish()
+    return np.array(numbers, dtype=np.int64), np.reshape(points, (-1, 3))
 
 
 def _nodes_4(section: Numbers) -> tuple[NDArray, NDArray]:

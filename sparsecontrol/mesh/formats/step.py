@@ -3,16 +3,14 @@
 import json
 import math
 import re
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.files.subprocesses import run_isolated
 from sparsecontrol.files.text import read_text
 from sparsecontrol.mesh.data import RawMesh
-from sparsecontrol.mesh.formats.msh import read_msh
+from sparsecontrol.mesh.formats.external import run_gmsh
 from sparsecontrol.mesh.groups import Label
 
 MAX_CAD_BYTES = 500_000_000
@@ -36,16 +34,9 @@ def read_step(path: Path, size: float | None = None) -> RawMesh:
         "limit": MAX_CAD_CELLS,
         "solids": sum(record.startswith(solids) for record in records.values()),
     }
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "part.step").write_text(text, encoding="utf-8")
-        script = Path(__file__).with_name("gmsh_script.py")
-        if failure := run_isolated(script, folder, "part.step", json.dumps(job)):
-            raise SparseControlError(failure)
-        raw = read_msh((folder / "converted.msh").read_bytes())
-        found = json.loads((folder / "found.json").read_text())
+    raw, found = run_gmsh("part.step", text.encode(), json.dumps(job))
     raw.points = raw.points / millimetres
-    raw.notes += notes + found["notes"]
+    raw.notes += notes
     for dim, name, numbers in found["names"]:
         for block in raw.blocks:
             if block.dim == dim and any(label.number in numbers for label in block.groups):

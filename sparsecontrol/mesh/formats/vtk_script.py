@@ -1,5 +1,6 @@
-"""Convert the grid named on the command line to ``converted.npz``. See ``converted.py``."""
+"""Convert the grid named on the command line to ``converted.npz``. See ``external.py``."""
 
+import re
 import sys
 
 import numpy as np
@@ -14,6 +15,13 @@ def main(path: str) -> None:
     """Keep the points, the cells and every numeric array."""
     log = vtkStringOutputWindow()  # VTK does not raise: it logs, and returns what it has
     vtkOutputWindow.SetInstance(log)
+    with open(path, "rb") as stream:
+        kind = re.search(rb'(?im)^DATASET +(\w+)\s|<VTKFile[^>]* type="(\w+)"', stream.read(4096))
+    if kind and b"unstructured" not in (name := kind[1] or kind[2]).lower():
+        raise SystemExit(
+            f"it is VTK data of the type {name.decode()}, which is not supported. In ParaView, "
+            "apply Append Datasets and save it as .vtu."
+        )
     legacy = path.lower().endswith(".vtk")
     if legacy:
         reader = vtkUnstructuredGridReader()
@@ -28,7 +36,10 @@ def main(path: str) -> None:
     grid = reader.GetOutput()
     if log.GetOutput().strip() or not grid.GetNumberOfCells():
         lines = log.GetOutput().strip().splitlines()
-        raise SystemExit(lines[1].split("): ")[-1] if len(lines) > 1 else "it holds no cells.")
+        if not lines and kind:
+            raise SystemExit("it is a grid with no cells, or is truncated before them.")
+        cause = lines[1].split("): ")[-1] if len(lines) > 1 else "it has no header"
+        raise SystemExit(f"it is truncated or damaged: {cause}")
     if (
         not legacy and reader.GetNumberOfPieces() > 1
     ):  # each piece has its own copy of shared points

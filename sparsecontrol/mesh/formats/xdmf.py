@@ -1,21 +1,23 @@
-"""Read XDMF files as DOLFINx, legacy FEniCS and meshio write them.
+"""Read XDMF files as DOLFINx, legacy FEniCS, cashocs and meshio write them.
 
 DOLFINx must be told the names of the grids, and meshio reads only files with one grid.
 """
 
-import re
+import json
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.files.text import locate
+from sparsecontrol.files.text import listing, read_text
 from sparsecontrol.mesh.data import Block, RawMesh
 from sparsecontrol.mesh.formats.tags import groups_from_fields
+from sparsecontrol.mesh.formats.xdmf_items import XdmfFile
+from sparsecontrol.mesh.groups import Label
 from sparsecontrol.mesh.numbering import leading_alike
 
 # By the code that a mixed topology uses: the name, the shape and the number of nodes.
@@ -33,56 +35,114 @@ _TYPES = {
     36: ("triangle_6", "triangle", 6),
     37: ("quadrilateral_8", "quadrilateral", 8),
     38: ("tetrahedron_10", "tetrahedron", 10),
+    39: ("pyramid_13", "pyramid", 13),
+    40: ("wedge_15", "prism", 15),
+    41: ("wedge_18", "prism", 18),
     48: ("hexahedron_20", "hexahedron", 20),
     50: ("hexahedron_27", "hexahedron", 27),
 }
+_ALIASES = {"tri_6": "triangle_6", "quad_8": "quadrilateral_8", "tet_10": "tetrahedron_10"}
+_ALIASES |= {"hex_20": "hexahedron_20", "hex_27": "hexahedron_27"}
+_COMPANIONS = ("facets", "boundaries", "subdomains")
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """The mesh, tags and fields of a file, with the tags of ``<name>_facets.xdmf`` beside it."""
+    """The mesh, tags and fields of a file, with those of ``<name>_facets.xdmf`` and the like."""
     raw = RawMesh(np.zeros((0, 3)), [], "vtk")
-    _add_file(raw, path)
-    if (facets := path.with_stem(f"{path.stem}_facets")).is_file():
-        _add_file(raw, facets)
+    companions = [path.with_stem(f"{path.stem}_{kind}") for kind in _COMPANIONS]
+    for file in [path, *filter(Path.is_file, companions)]:
+        _add_file(raw, XdmfFile(file))
     groups_from_fields(raw.blocks)
+    if (names := path.with_name(f"{path.stem}_physical_groups.json")).is_file():
+        _name_groups(raw, names)
     return raw
 
 
-def _add_file(raw: RawMesh, path: Path) -> None:
+def _name_groups(raw: RawMesh, path: Path) -> None:
+    """cashocs keeps the names of Gmsh's groups as {"dx": {name: tag}, "ds": {name: tag}}."""
+    top = max((block.dim for block in raw.blocks), default=0)
     try:
-        root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
-        raise SparseControlError(f"it is truncated or is not XML ({error}).") from None
+        tables = json.loads(read_text(path, 2**24))
+        names = {
+            (dim, Label.of(int(tag))): Label(name, int(tag))
+            for dim, key in ((top, "dx"), (top - 1, "ds"))
+            for name, tag in tables.get(key, {}).items()
+        }
+    except (ValueError, TypeError, AttributeError):
+        raw.notes.append(f"{path.name} is not as cashocs writes it, and was left out.")
+        return
+    for block in raw.blocks:
+        block.groups = {names.get((block.dim, k), k): at for k, at in block.groups.items()}
+
+
+def _add_file(raw: RawMesh, file: XdmfFile) -> None:
     # Of a series over time, the first step may hold the mesh and the last has the fields.
     earlier = [
         step
-        for series in root.iter("Grid")
+        for series in file.root.iter("Grid")
         if series.get("CollectionType") == "Temporal"
         for step in series.findall("Grid")[:-1]
     ]
     base: list[Block] = []
-    for grid in root.iter("Grid"):
+    lost = []
+    for grid in file.root.iter("Grid"):
         if base and grid in earlier:
             continue
         renumber, blocks = np.arange(len(raw.points)), base
-        geometry, topology = grid.find("Geometry"), grid.find("Topology")
+        geometry, topology = (file.child(grid, tag) for tag in ("Geometry", "Topology"))
+        if topology is not None and "mesh" in _kind(topology):
+            raise SparseControlError(f"its structured grid ({_kind(topology)}) is not supported.")
         if geometry is not None and geometry.find("DataItem") is not None:
-            renumber = _place(raw, _array(geometry, path))
+            renumber = _place(raw, _points(geometry, file))
         if topology is not None and topology.find("DataItem") is not None:
-            blocks = [Block(shape, renumber[nodes]) for shape, nodes in _elements(topology, path)]
+            blocks = [
+                Block(shape, np.append(renumber, -1)[np.clip(nodes, -1, len(renumber))])
+                for shape, nodes in _elements(topology, file)
+            ]
             raw.blocks += blocks
             base = base or blocks
+        ends = np.cumsum([0, *(len(block.nodes) for block in blocks)])
         for attribute in grid.findall("Attribute") if grid not in earlier else []:
             name, centre = attribute.get("Name", "field"), attribute.get("Center", "Node")
             if centre == "Node":
-                values = _array(attribute, path).reshape(len(renumber), -1)
+                values = file.array(attribute).reshape(len(renumber), -1)
                 raw.fields[name] = np.full((len(raw.points), values.shape[1]), np.nan)
                 raw.fields[name][renumber] = values
             elif centre == "Cell":
-                ends = np.cumsum([len(block.nodes) for block in blocks])
-                values = _array(attribute, path).reshape(ends[-1], -1)
-                for block, part in zip(blocks, np.split(values, ends[:-1]), strict=True):
+                values = file.array(attribute).reshape(ends[-1], -1)
+                for block, part in zip(blocks, np.split(values, ends[1:-1]), strict=True):
                     block.fields[name] = part
+            else:
+                lost.append(name)
+        for subset in grid.findall("Set"):
+            label, kind = Label(subset.get("Name", "set")), _kind(subset)
+            if kind == "node":
+                raw.node_sets[label] = renumber[file.array(subset).astype(np.int64).ravel()]
+            elif kind == "cell":
+                members = file.array(subset).astype(np.int64).ravel()
+                for block, (start, end) in zip(blocks, pairwise(ends), strict=True):
+                    block.groups[label] = members[(start <= members) & (members < end)] - start
+            else:
+                lost.append(label.name)
+    if lost:
+        raw.notes.append(f"data on neither nodes nor cells were left out: {listing(lost)}.")
+
+
+def _kind(element: Element) -> str:
+    return (element.get(f"{element.tag}Type") or element.get("Type") or "").lower()
+
+
+def _points(geometry: Element, file: XdmfFile) -> NDArray:
+    kind = _kind(geometry)
+    if kind in ("x_y", "x_y_z"):
+        return np.column_stack([file.values(item).ravel() for item in geometry.findall("DataItem")])
+    if kind not in ("", "x", "xy", "xyz"):
+        raise SparseControlError(f"its geometry of the type {kind.upper()} is not supported.")
+    points = file.array(geometry)
+    if points.ndim != 2 or points.shape[1] > 3:
+        points = points.reshape(-1, len(kind) or 3)
+    origin = np.array(geometry.get("Origin", "").split(), dtype=float)
+    return points + origin[: points.shape[1]] if origin.any() else points
 
 
 def _place(raw: RawMesh, points: NDArray) -> NDArray:
@@ -100,15 +160,20 @@ def _place(raw: RawMesh, points: NDArray) -> NDArray:
     return nearest
 
 
-def _elements(topology: Element, path: Path) -> Iterator[tuple[str, NDArray]]:
-    kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    values = _array(topology, path).astype(np.int64).ravel()
+def _elements(topology: Element, file: XdmfFile) -> Iterator[tuple[str, NDArray]]:
+    kind, values = _kind(topology), file.array(topology).astype(np.int64).ravel()
+    kind, first = _ALIASES.get(kind, kind), int(topology.get("BaseOffset", 0))
+    if "Order" in topology.attrib:
+        raise SparseControlError("the attribute Order of its Topology is not supported.")
     if kind != "mixed":
         known = [(shape, nodes) for name, shape, nodes in _TYPES.values() if name == kind]
         if not known:
             raise SparseControlError(f"its cell type {kind!r} is not supported.")
         shape, nodes = known[0]
-        yield shape, values.reshape(-1, int(topology.get("NodesPerElement", nodes)))
+        rows = values.reshape(-1, int(topology.get("NodesPerElement", nodes))) - first
+        if kind == "polyline" and rows.shape[1] > 2:  # a chain of intervals, not a curved one
+            rows = np.stack([rows[:, :-1], rows[:, 1:]], axis=2).reshape(-1, 2)
+        yield shape, rows
         return
     while len(values):
         if values[0] not in _TYPES:
@@ -116,31 +181,7 @@ def _elements(topology: Element, path: Path) -> Iterator[tuple[str, NDArray]]:
         name, shape, nodes = _TYPES[values[0]]
         head = 2 if name.startswith("poly") else 1  # these also give their number of nodes
         rows = leading_alike(values, head + nodes, slice(0, 1))
-        yield shape, rows[:, head:]
+        if head == 2 and np.any(rows[:, 1] != nodes):
+            raise SparseControlError(f"its {name} of more than {nodes} nodes is not supported.")
+        yield shape, rows[:, head:] - first
         values = values[rows.size :]
-
-
-def _array(parent: Element, path: Path) -> NDArray:
-    item = parent.findall("DataItem")[0]
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    if storage == "XML":
-        whole = re.fullmatch(r"[-\d\s]*", text) and parent.get("Center") == "Cell"
-        declared = item.get("NumberType") or item.get("DataType")
-        kind = int if "Int" in (declared or "") or (whole and not declared) else float
-        shape = [int(size) for size in item.attrib["Dimensions"].split()]
-        return np.fromstring(text, kind, sep=" ").reshape(shape)
-    if storage != "HDF":
-        raise SparseControlError(f"its data are stored as {storage}; store them as HDF or XML.")
-    import h5py  # slow to import
-
-    name, _, dataset = text.rpartition(":")
-    heavy = locate(path.parent, name)
-    if not heavy.is_file():
-        raise SparseControlError(f"its data file {name} is missing. Copy it along with the XDMF.")
-    try:
-        with h5py.File(heavy, "r", locking=False) as file:
-            return file[dataset][()]
-    except (OSError, KeyError) as error:
-        raise SparseControlError(
-            f"its data file {name} is truncated or damaged ({error})."
-        ) from None

@@ -1,0 +1,1 @@
+"""Elements as files list them, of any shape, before they become one kind of cell."""
