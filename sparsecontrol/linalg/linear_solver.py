@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import global_any
+from sparsecontrol.linalg.incomplete import IncompleteCholesky
 from sparsecontrol.linalg.matrices import is_symmetric, product
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
@@ -44,6 +45,7 @@ class LinearSolver:
         symmetric: Whether the matrix is symmetric, if known.
         many_solves: Whether the set-up will serve dozens of solves rather than a few.
         tuning: PETSc options that override the defaults, and yield to the user's.
+        after: The solver of a similar matrix, whose experience this one takes over.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class LinearSolver:
         symmetric: bool | None = None,
         many_solves: bool = False,
         tuning: dict[str, Any] | None = None,
+        after: "LinearSolver | None" = None,
     ) -> None:
         self.subject, self._failed = subject, False
         self.symmetric = is_symmetric(matrix) if symmetric is None else symmetric
@@ -74,8 +77,17 @@ class LinearSolver:
             )
         else:
             defaults = _iterative(options.kind, self.symmetric, dimension)
+        self._incomplete: IncompleteCholesky | None = None
+        own_choice = any("pc_" in key for key in options.petsc)
+        if size and definite and options.kind in ("pcg", "gmres") and not own_choice:
+            self._incomplete = IncompleteCholesky()
+            if after is not None and after._incomplete is not None:
+                self._incomplete = after._incomplete
+                self._incomplete.refine(after.ksp)
+            defaults |= self._incomplete.options()
         self._options = _merged(_ANY_UNITS | defaults | (tuning or {}), dict(options.petsc))
-        self.matrix, self.ksp = matrix, self._create(matrix)
+        self.matrix = matrix
+        self.ksp: PETSc.KSP = self._create(matrix)
         self.direct: bool = self.ksp.getType() == "preonly"
         self.update(matrix)
 
@@ -93,12 +105,18 @@ class LinearSolver:
     def update(self, matrix: Mat) -> None:
         """Set up for new values. The same matrix object keeps its symbolic factorisation."""
         self.matrix = matrix
-        if self._failed:  # Such factors report failure from then on, whatever the new values are.
+        if self._incomplete and self._incomplete.refine(self.ksp):
+            self._options |= self._incomplete.options()
+            self.ksp = self._create(matrix)
+        elif self._failed:  # Such factors report failure from then on, whatever the new values are.
             self.ksp = self._create(matrix)
         with configured(self.ksp, self._options, self.subject):
-            self.ksp.setOperators(matrix)
-            self.ksp.setUp()
-            self.ksp.pc.setUpOnBlocks()
+            if self._incomplete:
+                self._incomplete.factorise(self.ksp, matrix)
+            else:
+                self.ksp.setOperators(matrix)
+                self.ksp.setUp()
+                self.ksp.pc.setUpOnBlocks()
         factor = self._mumps()
         status = 0 if factor is None else factor.getMumpsInfog(1)
         self._failed = global_any(

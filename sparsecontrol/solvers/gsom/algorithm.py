@@ -19,13 +19,13 @@ from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.solvers.gsom.min_subgradient import MinSub
-from sparsecontrol.solvers.gsom.model import Effort, EnrichedModel, Indefinite
 from sparsecontrol.solvers.gsom.projection import RowProjection
 from sparsecontrol.solvers.gsom.stacked_operator import StackedOperator
 from sparsecontrol.solvers.gsom.step import CompositeStep
 from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Settings
 from sparsecontrol.solvers.newton.globalization import InertiaCorrection
-from sparsecontrol.solvers.newton.hessians import HessianSource, typical_curvature
+from sparsecontrol.solvers.newton.hessians import HessianSource
+from sparsecontrol.solvers.newton.model import Effort, Indefinite, QuadraticModel, model_scales
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
 # The first and the largest default βΓ, as multiples of the curvature of f.
@@ -110,18 +110,14 @@ class _Run:
         plain = [term for term in problem.terms if term.operator is None]
         self._separable = Separable(space, plain, problem.lower, problem.upper)
 
-        rough = np.random.default_rng(space.comm.rank).standard_normal(len(space.weights))
-        along_rough = typical_curvature(problem, point, rough)
-        along_slope = typical_curvature(problem, point, space.slope(point.gradient))
-        energy = global_sum(space.comm, self._rows.weights @ self._rows.apply(rough) ** 2)
-        self._unit = along_rough * space.dot(rough, rough) / energy if energy else 1.0
-        self._curvature = min(along_rough, along_slope)
-        self._inertia = InertiaCorrection(self._curvature, 1e-3, 4, negligible=1e-6)
+        self._scales = model_scales(problem, point, [self._rows.term])
+        self._unit = self._scales.units[0]
+        self._inertia = InertiaCorrection(self._scales.curvature, 1e-3, 4, negligible=1e-6)
         self._enrichment = (
             _FIRST_GAMMA * self._unit if method.enrichment is None else method.enrichment
         )
 
-        self._curvatures = HessianSource(problem, method, along_slope)
+        self._curvatures = HessianSource(problem, method, self._scales.along_slope)
         self._projection = RowProjection(space, self._rows, self._curvatures.at(point).dimension)
         self._system, self._effort = NewtonSystem(space, settings.linear), Effort()
         self._still = np.zeros(len(space.weights), bool)
@@ -166,9 +162,19 @@ class _Run:
         hessian, frozen = self._curvatures.at(point), self._frozen(sub)
         self._inertia.decrease()
         for _ in range(_MOST_SHIFTS):
-            scales = self._inertia.shift, self._curvature, self._unit
-            model = EnrichedModel(self._system, self._effort, sub, hessian, *scales)
-            step = CompositeStep(self._problem, point, model, self._enrichment, frozen)
+            model = QuadraticModel(
+                system=self._system,
+                effort=self._effort,
+                scales=self._scales,
+                x=sub.x,
+                slope=sub.slope,
+                hessian=hessian,
+                shift=self._inertia.shift,
+                separable=self._separable,
+                terms=[self._rows.term],
+                images=[sub.image[:, None]],
+            )
+            step = CompositeStep(self._problem, point, sub, model, self._enrichment, frozen)
             try:
                 outcome = self._search(step)
             except Indefinite:
@@ -189,7 +195,7 @@ class _Run:
                 return outcome
         objective, target = self._problem.objective(step.point), 0.1 * self._rtol
         return step.safeguard(
-            lambda fall: target * self._depth(objective - fall), target * self._scale
+            lambda fall: (target * self._depth(objective - fall), target * self._scale)
         )
 
     def _is_futile(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> bool:

@@ -6,13 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
+from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.solvers.gsom.augmented_lagrangian import AugmentedLagrangian
-from sparsecontrol.solvers.gsom.model import EnrichedModel
+from sparsecontrol.solvers.gsom.min_subgradient import MinSub
 from sparsecontrol.solvers.newton.globalization import ARMIJO, backtrack
+from sparsecontrol.solvers.newton.model import Indefinite, QuadraticModel
+from sparsecontrol.solvers.newton.multiplier_method import MultiplierMethod, Multipliers
 
+_FORCING = 1e-4
+# Unless the model is exact, a gap below this share of its fall is enough for one step.
 _INEXACTNESS = 1e-4
+# Above this γ, a failure with an exact model shows the limit of the linear solver.
+_FRAGILE = 1e4
 # A pinned step must gain this share of what the direction promised before any pinning.
 _WORTHWHILE = 0.02
 _MOST_PINNINGS = 4
@@ -36,12 +42,13 @@ class CompositeStep:
 
     problem: Composite
     point: Point
-    model: EnrichedModel
+    subgradient: MinSub
+    model: QuadraticModel
     enrichment: float
     frozen: Mask
 
     def __post_init__(self) -> None:
-        self._sub = sub = self.model.subgradient
+        self._sub = sub = self.subgradient
         self._rows, self._x, self._space = sub.rows, sub.x, sub.space
         self._low, self._high = sub.separable.orthant(sub.x, sub.smallest)
         self._held = sub.active & (np.abs(sub.signs) < 1)
@@ -53,7 +60,7 @@ class CompositeStep:
         """Lines 4 to 6 as printed: one solve, and backtracking."""
         sub = self._sub
         gammas = np.where(self.enrichment * np.abs(sub.image) <= 1, self.enrichment, 0.0)  # (10)
-        direction = self.model.solve(sub.smallest, gammas, 0.0, self._free, 0 * self._x)  # (11)
+        direction = self._solve(sub.smallest, gammas, self._free, 0 * self._x)  # (11)
         return backtrack(
             lambda s: self._try(self._project(self._x + s * direction, self._held)), _TRIES
         )
@@ -79,14 +86,11 @@ class CompositeStep:
         new = self._try(self._project(self._x + direction, zero), _WORTHWHILE * promise)
         return (new, 1.0) if new else None
 
-    def safeguard(self, final_gap: Callable[[float], float], enough: float) -> Outcome:
-        """The search toward the model's minimum. For the arguments see `AugmentedLagrangian`."""
-        self.safeguarded = True
-        exact = self.problem.smooth.quadratic and not self.model.shift
-        lagrangian = AugmentedLagrangian(
-            self.model, final_gap, enough, 0.0 if exact else _INEXACTNESS
-        )
-        self.multipliers, nearest = lagrangian.minimise()
+    def safeguard(self, goal: Callable[[float], tuple[float, float]]) -> Outcome:
+        """The search toward the model's minimum. For ``goal`` see `MultiplierMethod`."""
+        self.safeguarded, lagrangian = True, self._minimise_model(goal)
+        self.multipliers, nearest = lagrangian.multipliers.signs[0][:, 0], lagrangian.prox_point
+        enough = goal(lagrangian.fall)[1]
         zero = (np.abs(self.multipliers) < 1) & (self._rows.weights > 0)
         x = self._sub.projection.project(nearest, zero, self._sub.separable.smooth_at(nearest))
         # Where rows are nearly zero, the projection can undo the step or upset the multipliers.
@@ -101,11 +105,32 @@ class CompositeStep:
             return new, 1.0
         return backtrack(lambda s: self._try(self._x + s * (nearest - self._x)), _TRIES)
 
+    def _minimise_model(self, goal: Callable[[float], tuple[float, float]]) -> MultiplierMethod:
+        sub, exact = self._sub, self.problem.smooth.quadratic and not self.model.shift
+        bounds = sub.smallest - sub.slope - self._rows.slope_of(sub.signs)
+        method = MultiplierMethod(self.model, Multipliers([sub.signs[:, None]], bounds), goal)
+        try:
+            for _ in method.stages():
+                if method.closed or (not exact and method.gap <= _INEXACTNESS * method.fall):
+                    break
+        except (Indefinite, SolveError):
+            if not exact or method.factor < _FRAGILE:
+                raise
+        return method
+
+    def _solve(self, slope: Array, gammas: Array, free: Mask, fixed: Array) -> Array:
+        """(11) against ``slope``, where ``gammas`` is γD and the step is ``fixed`` off ``free``."""
+        curvatures = self._rows.curvatures(self._rows.weights * gammas)
+        # The right-hand side grows with γ, so the tolerance refers to the subgradient.
+        return self.model.solve(
+            slope, curvatures, _FORCING, free=free, fixed=fixed, cap=self._sub.norm
+        )
+
     def _direction(self, zero: Mask, free: Mask, edge: Array) -> Array:
         """The solution of (11) that takes the rows ``zero``, and fixed entries to ``edge``."""
         sub, rows, gammas = self._sub, self._rows, np.where(zero, self.enrichment, 0.0)
         slope = sub.smallest + rows.slope_of(gammas * sub.image)
-        direction = self.model.solve(slope, gammas, 0.0, free, np.where(free, 0, edge - self._x))
+        direction = self._solve(slope, gammas, free, np.where(free, 0, edge - self._x))
         self.multipliers = sub.signs + gammas * (sub.image + rows.apply(direction))
         return direction
 
