@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.archive import read_archive, write_archive
-from sparsecontrol.linalg.collective import on_root, shared_errors
+from sparsecontrol.linalg.collective import allreduce, on_root, shared_errors
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.mesh.gather import common_mesh
 from sparsecontrol.mesh.ordering import gather_values, ordering, scatter_values
 
@@ -89,7 +90,7 @@ def load_checkpoint(path: str | os.PathLike, fields: Fields) -> dict[str, Any]:
                 state = header["state"]
     for name, field in fields.items():
         scatter_steps(values.get(name), field)
-    return mesh.comm.bcast(state)
+    return private_comm(mesh.comm).bcast(state)
 
 
 def _mismatch(path: str | os.PathLike, cause: str) -> SparseControlError:
@@ -109,4 +110,4 @@ def _fingerprint(mesh: dmesh.Mesh, point: list[float] | None = None) -> list[flo
     heights = abs(x if point is None else np.broadcast_to(point, x.shape)) @ np.sqrt([2, 3, 5])
     terms = heights[nodes] @ np.sqrt(np.arange(nodes.shape[1]) + 1)
     weights = np.sin(mesh.topology.original_cell_index[:owned] + 1.0) ** 2
-    return mesh.comm.allreduce(np.array([owned, terms.sum(), terms @ weights])).tolist()
+    return allreduce(mesh.comm, [owned, terms.sum(), terms @ weights]).tolist()

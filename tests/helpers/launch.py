@@ -43,4 +43,7 @@ def run(*arguments, ranks=1, cwd=ROOT, env=None, timeout=500):
         os.killpg(process.pid, signal.SIGTERM)
         out, err = process.communicate()
         raise AssertionError(f"no end after {timeout} s\n{out}\n{err}") from None
+    except BaseException:  # The test's own time limit, or Ctrl-C.
+        os.killpg(process.pid, signal.SIGTERM)
+        raise
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)

@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import pytest
-from cases import WAVY, poisson
+from cases import WAVY, heat, poisson
 from launch import run
 
 import sparsecontrol as sc
@@ -48,7 +48,8 @@ print("paired", sc.solve(problem), flush=True)
 def test_ranks_that_wait_for_a_failed_one_are_ended(name):
     done = run("-c", PRELUDE + FAILURES[name], ranks=2, timeout=200)
     assert done.returncode == 3 and "paired" not in done.stdout
-    assert "in read_missing_file" in done.stderr and "no/such/file.csv" in done.stderr
+    said = ("in solve", "MemoryError") if "memory" in name else ("in read_missing_file", "file.csv")
+    assert all(words in done.stderr for words in said), done.stderr
 
 
 COLLECTORS_OUT_OF_STEP = """
@@ -83,3 +84,13 @@ def test_any_exception_of_a_hook_reaches_all_ranks_which_can_go_on(error):
     with pytest.raises(error, match="mine"):
         sc.solve(problem, callback=callback)
     assert sc.solve(problem).converged
+
+
+@pytest.mark.parallel
+def test_an_exception_before_a_time_step_reaches_all_ranks():
+    def before_step(time):
+        if ON_LAST and time > 0.6:
+            raise FileNotFoundError("mine")
+
+    with pytest.raises(FileNotFoundError, match="mine"):
+        sc.solve(heat(4, 4, 1e-3, sc.L1(1e-3), before_step=before_step))
