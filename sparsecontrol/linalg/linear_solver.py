@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.linalg.collective import global_any
+from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.incomplete import IncompleteCholesky
 from sparsecontrol.linalg.matrices import is_symmetric, product
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
@@ -157,6 +157,15 @@ class LinearSolver:
         """The number of negative eigenvalues if the factorisation tells, and otherwise zero."""
         factor = self._mumps()
         return factor.getMumpsInfog(12) if factor is not None and self.symmetric else 0
+
+    def largest_factor(self) -> tuple[int, int]:
+        """The rows and stored entries of the factor, or of the largest block's. Else zeros."""
+        pc, comm = self.ksp.pc, self.matrix.comm.tompi4py()
+        blocks = [ksp.pc for ksp in pc.getASMSubKSP()] if pc.getType() == "asm" else [pc]
+        kinds = ("lu", "cholesky", "ilu", "icc")
+        factors = [block.getFactorMatrix() for block in blocks if block.getType() in kinds]
+        rows = global_max(comm, [factor.getSize()[0] for factor in factors])
+        return int(rows), int(global_max(comm, [factor.getInfo()["nz_used"] for factor in factors]))
 
     def attempt(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> tuple[Vec, int]:
         """Solve, and return PETSc's reason for stopping beside the result."""
