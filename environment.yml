@@ -21,3 +21,5 @@ dependencies:
   - pyvista>=0.45
   - scipy>=1.13
   - threadpoolctl>=3.5
+  - pip:
+      - daqp>=0.11

@@ -30,7 +30,19 @@ from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.penalties.concave import Bridge, ConcavePrior, Fraction, Logarithmic
 from sparsecontrol.penalties.penalty import L1, GroupL1, TotalVariation
-from sparsecontrol.placement import Layout, Placement, place_actuators
+from sparsecontrol.placement import (
+    Case,
+    CaseResult,
+    Device,
+    Disk,
+    Layout,
+    Placement,
+    Rectangle,
+    Rod,
+    Tuning,
+    place_actuators,
+    tune_devices,
+)
 from sparsecontrol.plotting.pictures import plot
 from sparsecontrol.solvers.driver import solve
 from sparsecontrol.solvers.first_order.proximal_gradient import FISTA, ISTA
@@ -54,9 +66,13 @@ __all__ = [
     "AcceleratedSubgradient",
     "ArrayProblem",
     "Bridge",
+    "Case",
+    "CaseResult",
     "Cauchy",
     "ConcavePrior",
     "ControlProblem",
+    "Device",
+    "Disk",
     "Domain",
     "EnergyProblem",
     "Fraction",
@@ -74,9 +90,11 @@ __all__ = [
     "Placement",
     "PointMisfit",
     "Quadratic",
+    "Rectangle",
     "ReducedOESOM",
     "RegularizationPath",
     "Result",
+    "Rod",
     "SemismoothNewton",
     "SmoothFunction",
     "SmoothedHinge",
@@ -84,6 +102,7 @@ __all__ = [
     "Subgradient",
     "TimeDependentProblem",
     "TotalVariation",
+    "Tuning",
     "critical_weight",
     "dct_filters",
     "graph_differences",
@@ -95,4 +114,5 @@ __all__ = [
     "regularization_path",
     "solve",
     "taylor_test",
+    "tune_devices",
 ]

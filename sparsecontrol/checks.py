@@ -7,6 +7,8 @@ from typing import Any, TypeGuard
 from sparsecontrol.errors import SparseControlError
 
 MAX_ACTUATORS = 1000
+MAX_CASES = 100
+MAX_STRENGTHS = 10_000  # of free devices in one case: devices × steps × components
 
 
 def is_number(value: object) -> TypeGuard[float]:

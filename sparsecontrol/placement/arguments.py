@@ -1,37 +1,56 @@
-"""Checks of what users pass to `place_actuators`."""
+"""Checks of what users pass to `tune_devices` and `place_actuators`."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from sparsecontrol.checks import MAX_ACTUATORS, whole_number
+from sparsecontrol.checks import MAX_ACTUATORS, MAX_CASES, listed, non_negative, whole_number
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.pde.steady.misfits import L1Misfit
 from sparsecontrol.pde.steady.problem import ControlProblem
-from sparsecontrol.placement.devices import Limits
+from sparsecontrol.pde.transient.problem import TimeDependentProblem
+from sparsecontrol.placement.devices import Case, Device
 from sparsecontrol.placement.results import Layout
+from sparsecontrol.placement.shapes import Disk, Shape
 
-_INSTEAD = "regularization_path shows where the control gathers in any problem."
+
+def check_problem(problem: object, ignore: object, **flags: object) -> None:
+    """Refuse a problem that devices cannot act in, and options that mean nothing."""
+    instead = "regularization_path shows where the control gathers in any problem."
+    if not isinstance(problem, ControlProblem | TimeDependentProblem):
+        raise SparseControlError(
+            "Devices need a steady ControlProblem or a TimeDependentProblem, not a "
+            f"{type(problem).__name__}. {instead}"
+        )
+    if any(isinstance(each, L1Misfit) for each in getattr(problem, "misfits", [])):
+        raise SparseControlError(f"Devices need a quadratic cost, which L1Misfit is not. {instead}")
+    if not (ignore is None or (isinstance(ignore, str) and ignore in ("mean", "plane"))):
+        raise SparseControlError(f'ignore must be None, "mean" or "plane", not {ignore!r}.')
+    for name, flag in flags.items():
+        if not isinstance(flag, bool):
+            raise SparseControlError(f"{name} must be True or False, not {flag!r}.")
 
 
-def check_problem(problem: object) -> None:
-    """Refuse a problem in which the effects of devices do not simply add."""
-    if not isinstance(problem, ControlProblem):
-        raise SparseControlError(
-            f"place_actuators takes a steady ControlProblem, not a {type(problem).__name__}. "
-            + _INSTEAD
-        )
-    if not problem.reduced_cost.derivatives.linear:
-        raise SparseControlError(
-            "place_actuators needs a state equation that is linear in the state and the control, "
-            "such as diffusion or elasticity. " + _INSTEAD
-        )
-    if not problem.reduced_cost.quadratic or any(isinstance(m, L1Misfit) for m in problem.misfits):
-        raise SparseControlError(
-            "place_actuators needs a quadratic cost, such as tracking in the L² norm or a "
-            "PointMisfit. " + _INSTEAD
-        )
+def read_devices(given: Any) -> list[Device]:
+    """The items of a ``devices`` argument."""
+    return _items(given, Device, MAX_ACTUATORS)
+
+
+def read_cases(given: Any) -> list[Case]:
+    """The items of a ``cases`` argument."""
+    return _items(given, Case, MAX_CASES)
+
+
+def _items[T: (Device, Case)](given: Any, kind: type[T], most: int) -> list[T]:
+    items, plural = listed(given), f"{kind.__name__.lower()}s"
+    whole_number(len(items), f"The number of {plural}", 0, most)
+    for item in items:
+        if not isinstance(item, kind):
+            raise SparseControlError(f"{plural} takes a list of {kind.__name__}, not {item!r:.60}.")
+    for name, times in Counter(item.name for item in items).items():
+        if times > 1 and (name or kind is Case):
+            raise SparseControlError(f"Two {plural} have the name {name!r}.")
+    return items
 
 
 def check_count(count: Any, start: Sequence[Layout]) -> None:
@@ -43,19 +62,12 @@ def check_count(count: Any, start: Sequence[Layout]) -> None:
         raise SparseControlError("start takes the layouts of an earlier run, from the first on.")
 
 
-def read_limits(limits: Any, components: int) -> Limits:
-    """The two sides of ``limits``, by component."""
-    try:
-        lower, upper = (
-            None if side is None else np.broadcast_to(np.asarray(side, float), components)
-            for side in ((None, None) if limits is None else limits)
-        )
-    except (TypeError, ValueError):
-        raise SparseControlError(
-            "limits must be a pair (lower, upper), each None, a number or one for each "
-            f"component, not {limits!r}."
-        ) from None
-    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-        raise SparseControlError(f"The limits {limits!r} are crossed, or not numbers.")
-    return lower, upper
+def read_shape(shape: Any, radius: Any, clearance: float, overhang: bool) -> Shape | None:
+    """The shape, of which a radius is the short form."""
+    if radius is not None and non_negative(radius, "radius"):
+        if shape is not None:
+            raise SparseControlError("Give either radius or shape: a radius stands for a Disk.")
+        shape = Disk(radius)
+    if non_negative(clearance, "clearance") and (shape is None or overhang):
+        raise SparseControlError("clearance needs devices that have a shape and do not overhang.")
+    return shape

@@ -47,7 +47,7 @@ def test_the_wheel_runs_its_example(tmp_path):
 
 def test_the_conda_environment_has_every_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    listed = re.findall(r"(?m)^  - (\S+)", (ROOT / "environment.yml").read_text())
+    listed = re.findall(r"(?m)^ +- (\S+)", (ROOT / "environment.yml").read_text())
     names = {"gmsh": "python-gmsh", "matplotlib": "matplotlib-base"}
     for requirement in project["dependencies"]:
         if "sys_platform" not in requirement:  # the DOLFINx wheel, which conda replaces

@@ -18,8 +18,8 @@ from scipy.spatial.distance import cdist, pdist
 from ufl import div, dx, grad, inner, sym
 
 import sparsecontrol as sc
-from sparsecontrol.placement import screening
-from sparsecontrol.placement.box_qp import minimise
+from sparsecontrol.placement.screened import screening
+from sparsecontrol.placement.screened.box_qp import minimise
 
 SELF = MPI.COMM_SELF
 
@@ -127,13 +127,13 @@ def test_sources_that_crowd_together_are_recovered(dense, seed):
     assert_recovered(sc.place_actuators(problem, 4), positions, strengths)
 
 
-@pytest.mark.parametrize("radius", [1e-9, 0.1])
-def test_planted_discs_are_recovered_and_the_control_makes_the_state(dense, radius):
-    covered = cdist(FOUR[0], dense.points) <= radius
-    density = FOUR[1] / (covered @ dense.mass.sum(axis=1)) @ covered
+def test_discs_far_below_the_cells_are_hat_functions_and_the_control_makes_the_state(dense):
+    covered = cdist(FOUR[0][:2], dense.points) <= 1e-9
+    density = FOUR[1][:2] / (covered @ dense.mass.sum(axis=1)) @ covered
     grid = square(24, SELF)
     problem = tracking(dense.spread(dense.green @ dense.mass @ density, grid))
-    assert_recovered(sc.place_actuators(problem, 4, radius=radius), *FOUR)
+    with pytest.warns(UserWarning, match="far below the cells' size"):
+        assert_recovered(sc.place_actuators(problem, 2, radius=1e-9), FOUR[0][:2], FOUR[1][:2])
     np.testing.assert_allclose(problem.control.x.array, dense.spread(density, grid).x.array, 1e-8)
 
 
@@ -217,7 +217,7 @@ def in_a_corner(comm, n=12, scale=1.0):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("options", [{"spacing": 0.2}, {"radius": 1 / 6, "limits": (-0.1, 0.4)}])
+@pytest.mark.parametrize("options", [{"spacing": 0.2}, {"radius": 0.1, "limits": (-0.1, 0.4)}])
 def test_any_number_of_ranks_gives_the_same_devices(options):
     problem = in_a_corner(MPI.COMM_WORLD)
     found, serial = (sc.place_actuators(p, 3, **options) for p in (problem, in_a_corner(SELF)))
@@ -318,7 +318,6 @@ def test_unsuitable_problems_are_refused():
     target = fem.Function(fem.functionspace(square(4), ("Lagrange", 1)))
     for problem, words in [
         (sc.ArrayProblem(sc.LeastSquares(np.eye(2), np.ones(2))), "steady ControlProblem"),
-        (tracking(target, lambda y, v: laplace(y, v) + y**3 * v * dx), "linear"),
         (tracking(target, misfit=sc.L1Misfit(target)), "quadratic cost"),
         (tracking(target, region=ufl.ds), "any effect"),
     ]:

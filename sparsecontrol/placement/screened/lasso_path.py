@@ -4,10 +4,10 @@ import numpy as np
 
 from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement.box_qp import minimise
-from sparsecontrol.placement.screening import Screening
-from sparsecontrol.placement.sites import Sites
-from sparsecontrol.placement.working_set import Fit, WorkingSet
+from sparsecontrol.placement.screened.box_qp import minimise
+from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.screening import Screening
+from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
 _STEP, _LAST = 0.6, 1e-6
 # Candidates need no more than this: no gradient exceeds the weight by a larger factor.
@@ -22,15 +22,17 @@ class SparsePath:
     again on the sites that were added. A step takes four PDE solves and no factorisation.
     """
 
-    def __init__(self, sites: Sites, screening: Screening, working: WorkingSet) -> None:
-        self._sites, self._screening, self._working = sites, screening, working
-        self._fit = working.fit([])
-        self._rates = self._descent_rates()
-        self._critical = self._weight = global_max(sites.comm, self._rates[sites.usable])
+    def __init__(
+        self, reduced: ReducedQuadratic, screening: Screening, working: WorkingSet
+    ) -> None:
+        self._sites, self._screening, self._working = reduced.sites, screening, working
+        self._fit, self._rates = working.fit([]), self._descent_rates(reduced.slope)
+        self._critical = global_max(self._sites.comm, self._rates[self._sites.usable])
+        self._weight = self._critical
 
-    def _descent_rates(self) -> Array:
+    def _descent_rates(self, gradient: Array) -> Array:
         """The steepest descent of the cost that the limits allow, at this rank's sites."""
-        gradient, sites = self._screening.gradient(self._fit), self._sites
+        sites = self._sites
         return np.maximum(gradient * (sites.lower < 0), -gradient * (sites.upper > 0)).max(axis=1)
 
     def support(self, size: int) -> list[int]:
@@ -38,8 +40,11 @@ class SparsePath:
         while len(self._fit.members) < size and self._weight > _LAST * self._critical:
             self._weight *= _STEP
             self._solve_on_working_set()
-            while site := self._sites.best(
-                self._rates * self._screening.outside(), _SLACK * self._weight
+            # Devices that are too weak to change the gradient would all enter at one weight.
+            while len(self._fit.members) < 3 * size + 16 and (
+                site := self._sites.best(
+                    self._rates * self._screening.outside(), _SLACK * self._weight
+                )
             ):
                 self._screening.admit([site])
                 self._solve_on_working_set()
@@ -62,4 +67,4 @@ class SparsePath:
         members = np.flatnonzero(strengths.any(axis=1))
         change = float(x @ (working.slope + 0.5 * working.gram @ x))
         self._fit = Fit(tuple(members.tolist()), strengths[members], change)
-        self._rates = self._descent_rates()
+        self._rates = self._descent_rates(self._screening.gradient(self._fit))

@@ -1,12 +1,13 @@
 """The places where a device may stand, spread over the ranks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import global_max
+from sparsecontrol.linalg.collective import allreduce, global_max, global_min
 from sparsecontrol.linalg.space import Array, Mask
 
 # Scores this close are tied. It is far above the rounding that differs between partitions.
@@ -58,6 +59,28 @@ class Sites:
     def nearest(self, point: Array) -> Site | None:
         """The usable site that is nearest to ``point``. Collective."""
         return self.best(-distances(self.points, point), -np.inf)
+
+    def scatter(self, sites: Sequence[Site], strengths: Array) -> Array:
+        """The strengths at this rank's sites, from those of a few devices."""
+        everywhere = np.zeros(self.lower.shape)
+        for site, strength in zip(sites, strengths, strict=True):
+            if site.rank == self.comm.rank:
+                everywhere[site.index] = strength
+        return everywhere
+
+    def gather(self, sites: Sequence[Site], values: Array) -> Array:
+        """The rows of ``values`` at these sites, on every rank."""
+        rows = np.zeros((len(sites), *values.shape[1:]))
+        mine = [k for k, site in enumerate(sites) if site.rank == self.comm.rank]
+        rows[mine] = values[[sites[k].index for k in mine]]
+        return allreduce(self.comm, rows)
+
+
+def nearest(comm: MPI.Comm, points: Array, point: Array) -> tuple[int, int, Array]:
+    """The owner, the index and the coordinates of the nearest of all ranks' points."""
+    gaps = distances(points, point)
+    rank, index, rows = first(comm, points, gaps <= (1 + TIE) * global_min(comm, gaps))
+    return rank, index, rows[0]
 
 
 def first(comm: MPI.Comm, points: Array, among: Mask, *more: Array) -> tuple[int, int, list[Array]]:

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement.box_qp import inverse_on
-from sparsecontrol.placement.working_set import Fit, WorkingSet
+from sparsecontrol.placement.screened.box_qp import inverse_on
+from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
 # A candidate with less than this share of its curvature left is a copy of the other devices.
 _INDEPENDENT = 1e-9

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sparsecontrol.linalg.collective import global_max
-from sparsecontrol.placement.exchange import Exchange
-from sparsecontrol.placement.lasso_path import SparsePath
-from sparsecontrol.placement.reduced_cost import ReducedQuadratic
-from sparsecontrol.placement.screening import Screening
-from sparsecontrol.placement.sites import Site, distances
-from sparsecontrol.placement.working_set import Fit, WorkingSet
+from sparsecontrol.placement.geometry.sites import Site, distances
+from sparsecontrol.placement.screened.exchange import Exchange
+from sparsecontrol.placement.screened.lasso_path import SparsePath
+from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.screening import Screening
+from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
 # Sites that cover the region: some to begin with, and more with each count.
 _COVER, _COVER_PER_DEVICE = 32, 6
@@ -39,11 +39,11 @@ class Search:
     """
 
     def __init__(self, reduced: ReducedQuadratic, spacing: float) -> None:
-        self._reduced, self._sites = reduced, reduced.devices.sites
-        self.working = WorkingSet(reduced.devices.components)
+        self._sites = reduced.sites
+        self.working = WorkingSet(reduced.slope.shape[1])
         self.screening = Screening(reduced, self.working)
-        self._exchange = Exchange(self.working, reduced.uncontrolled, spacing)
-        self._sparse = SparsePath(self._sites, self.screening, self.working)
+        self._exchange = Exchange(self.working, reduced.uncontrolled, spacing, reduced.pause)
+        self._sparse = SparsePath(reduced, self.screening, self.working)
         self._gaps = np.full(len(self._sites.points), np.finfo(float).max)
         self._covering = self._last_scan = 0
         self._pitch, self._support = 0.0, list[int]()
@@ -120,7 +120,6 @@ class Search:
         """
         exchange, found, restarts = self._exchange, [], list[Fit]()
         for _ in range(_PERTURBATIONS):
-            self._reduced.pause()
             found.append(exchange.perturb(best, count, random))
             best = exchange.best([best, found[-1]])
         while len(restarts) < _RESTARTS:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from sparsecontrol.linalg.space import Array, Mask
-from sparsecontrol.placement.reduced_cost import ReducedQuadratic
-from sparsecontrol.placement.sites import Site
-from sparsecontrol.placement.swap_gains import Candidates, SwapGains
-from sparsecontrol.placement.working_set import Fit, WorkingSet
+from sparsecontrol.placement.geometry.sites import Site
+from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.swap_gains import Candidates, SwapGains
+from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
 _MOST_ROWS = 1200
 _MOST_NUMBERS = 100_000_000
@@ -29,8 +29,8 @@ class Screening:
     """
 
     def __init__(self, reduced: ReducedQuadratic, working: WorkingSet) -> None:
-        self._reduced, self._working, self._devices = reduced, working, reduced.devices
-        self._sites, c = reduced.devices.sites, working.components
+        self._reduced, self._working = reduced, working
+        self._sites, c = reduced.sites, working.components
         size = self._sites.comm.allreduce(reduced.slope.size)
         self._capacity = min(max(_MOST_NUMBERS // size, 16 * c), _MOST_ROWS)
         self._factor = np.empty((self._capacity, c, len(reduced.slope)))
@@ -60,8 +60,8 @@ class Screening:
         for site in sites:
             if (number := working.find(site)) is None:
                 number, columns = len(working.sites), self._columns(site)
-                rows = self._devices.gather([*working.sites, site], columns)
-                slope = self._devices.gather([site], self._reduced.slope)
+                rows = self._sites.gather([*working.sites, site], columns)
+                slope = self._sites.gather([site], self._reduced.slope)
                 working.add(site, slope, rows.reshape(-1, working.components))
                 fresh[number] = columns
             numbers.append(number)
@@ -77,7 +77,7 @@ class Screening:
     def _at(self, members: Iterable[int], rows: slice) -> Array:
         """These rows of U at the variables of some sites, transposed, on every rank."""
         sites, part = [self._working.sites[member] for member in members], self._factor[rows]
-        entries = self._devices.gather(sites, part.transpose(2, 1, 0))
+        entries = self._sites.gather(sites, part.transpose(2, 1, 0))
         return entries.reshape(len(sites) * self._working.components, len(part))
 
     def _product(self, members: Iterable[int], rows: slice) -> Array:

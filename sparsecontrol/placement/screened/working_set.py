@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement.box_qp import minimise
-from sparsecontrol.placement.sites import Site
+from sparsecontrol.placement.geometry.sites import Site
+from sparsecontrol.placement.screened.box_qp import minimise
 
 # Sites whose squared effect is below this share of the largest one have none but rounding.
 _NEGLIGIBLE = 1e-20

@@ -1,14 +1,14 @@
 """The search in a working set: add, drop and exchange devices while the cost falls."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement.sites import distances
-from sparsecontrol.placement.swap_gains import Candidates, SwapGains
-from sparsecontrol.placement.working_set import Fit, WorkingSet
+from sparsecontrol.placement.geometry.sites import distances
+from sparsecontrol.placement.screened.swap_gains import Candidates, SwapGains
+from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
 # A move must win this share of the cost that is left, and more than rounding could.
 _WORTHWHILE, _ROUNDING = 1e-6, 1e-12
@@ -17,16 +17,20 @@ _TRIALS = 6
 
 
 class Exchange:
-    """Moves within a working set. They take no PDE solve and no communication.
+    """Moves within a working set. They take no PDE solve.
 
     Args:
         working: The sites.
         uncontrolled: The cost with no device.
         spacing: The least distance between two devices.
+        pause: Called before each forecast. It may raise to end the work.
     """
 
-    def __init__(self, working: WorkingSet, uncontrolled: float, spacing: float) -> None:
+    def __init__(
+        self, working: WorkingSet, uncontrolled: float, spacing: float, pause: Callable[[], None]
+    ) -> None:
         self._working, self._uncontrolled, self.spacing = working, uncontrolled, spacing
+        self._pause = pause
 
     def margin(self, fit: Fit) -> float:
         """The least fall of the cost from ``fit`` that counts."""
@@ -48,6 +52,7 @@ class Exchange:
         return next(fit for fit in fits if not self.better(lowest, fit))
 
     def _gains(self, fit: Fit) -> Array:
+        self._pause()
         working, c = self._working, self._working.components
         rows, size = working.gram[working.variables(fit.members)], len(working.sites)
         own = np.arange(size * c).reshape(size, c).T
@@ -76,6 +81,7 @@ class Exchange:
     def shrink(self, fit: Fit, count: int) -> Fit:
         """Drop the least useful device, until there are ``count`` and they keep their spacing."""
         while (crowded := self._crowded(fit)).any() or len(fit.members) > count:
+            self._pause()
             losses = SwapGains(self._working, fit).losses[:-1]
             scores = np.where(crowded | ~crowded.any(), -losses, -np.inf)
             fit = self.without(fit, _leaders(scores, -np.inf, self.margin(fit))[:1])

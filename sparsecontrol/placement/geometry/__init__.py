@@ -1,0 +1,1 @@
+"""Where devices may stand, and what they cover."""

@@ -1,0 +1,152 @@
+"""The devices that may be added: one at each node, or as near to it as the rules allow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsecontrol.errors import SparseControlError
+from sparsecontrol.linalg.collective import global_any, global_max
+from sparsecontrol.linalg.matrices import product, transposed_product
+from sparsecontrol.linalg.space import Array, Vec, filled
+from sparsecontrol.placement.devices import Device
+from sparsecontrol.placement.geometry.room import Room
+from sparsecontrol.placement.geometry.sites import Sites, distances, first
+from sparsecontrol.placement.model.channels import Channel
+from sparsecontrol.placement.model.job import Job
+from sparsecontrol.placement.model.linearisation import Adjoint, Linearisation
+from sparsecontrol.placement.model.sources import Source, Sources
+
+# Nodes, spread over the region, that are tried before it is taken that no device fits.
+_ATTEMPTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Nodal:
+    """Strengths at all nodes of a channel, by step, node and number.
+
+    Attributes:
+        directions: Those of `Source`, for each of this rank's nodes.
+        lower: The least strength at each.
+        upper: The greatest.
+    """
+
+    channel: Channel
+    directions: Array
+    lower: Array
+    upper: Array
+
+    def densities(self, strengths: Array) -> Array:
+        """The channel's values by step, node and component."""
+        return np.einsum("kna,nac->knc", strengths, self.directions) / self.channel.weights[:, None]
+
+    def strengths(self, by_density: Array) -> Array:
+        """The transpose of `densities`."""
+        return (
+            np.einsum("knc,nac->kna", by_density, self.directions) / self.channel.weights[:, None]
+        )
+
+    def loads(self, linear: Linearisation, strengths: Array) -> Iterator[Vec]:
+        """The load at each step."""
+        like = self.channel.dofs.vector()
+        for step, density in zip(linear.steps, self.densities(strengths), strict=True):
+            yield product(step.channels[self.channel], filled(like, density.ravel()))
+
+    def derivatives(self, adjoint: Adjoint) -> Array:
+        """Those by the strengths, through the state."""
+        return self.strengths(adjoint.by_density(self.channel))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Devices like ``device`` in a ``room``. All methods are collective.
+
+    Attributes:
+        nodal: Such a device at each node, as if it were a point.
+        sites: The same nodes.
+        measure: That of a device with a shape.
+        slides: Whether the devices may stand off the nodes.
+        eased: Whether rules were dropped, since no device could keep them.
+    """
+
+    sources: Sources
+    device: Device
+    room: Room
+    nodal: Nodal
+    sites: Sites
+    measure: float
+    slides: bool
+    eased: bool = False
+
+    def at(self, point: Array) -> Source | None:
+        """The device at a node, or with a shape near any point, if the rules allow one."""
+        if not (bodies := self.room.settle(point[None])):
+            return None
+        if self.device.shape is None:
+            return self.sources.point(self.device, point)
+        source = self.sources.shaped(self.device, bodies[0])
+        return source if source and np.all(source.lower <= source.upper) else None
+
+    def spread(self) -> Iterator[tuple[Array, float]]:
+        """The nodes, each the farthest from those before it, with that distance."""
+        sites = self.sites
+        gaps = np.full(len(sites.points), np.finfo(float).max)
+        while site := sites.best(gaps, 0.0):
+            yield site.point, global_max(sites.comm, gaps[sites.usable])
+            gaps = np.minimum(gaps, distances(sites.points, site.point))
+
+
+def find_candidates(
+    job: Job, device: Device, spacing: float, clearance: float, overhang: bool
+) -> Candidates:
+    """The candidates. Shapes overhang if no place is found at which they need not."""
+    sources, comm = job.sources, job.sources.comm
+    others = [source.body for source in job.given if source.body]
+    edges = [sources.obstacle(source.device) for source in job.given if not source.body]
+    terrain = sources.terrain if device.shape else None
+    room = Room(
+        device.shape, terrain, spacing, clearance, overhang, others, [e for e in edges if e]
+    )
+    if device.shape is None:
+        nodal = Nodal(sources.channels.vertices, *sources.vertex_ranges(device))
+        measure, slides = 0.0, False
+    else:
+        points = sources.channels.field.points
+        body = room.body(first(comm, points, np.ones(len(points), bool))[2][0])
+        nodal = Nodal(sources.channels.field, *sources.node_ranges(device, body.measure))
+        measure, slides = body.measure, not sources.is_speck(body)
+    sites = Sites(comm, nodal.channel.points, nodal.lower, nodal.upper, _usable(job, nodal))
+    found = Candidates(sources, device, room, nodal, sites, measure, slides)
+    looser = [replace(room, obstacles=[])] * bool(room.obstacles)
+    looser += [replace(room, obstacles=[], overhang=True)] * bool(terrain and not overhang)
+    for other in looser:
+        nodes = (point for (point, _), _ in zip(found.spread(), range(_ATTEMPTS), strict=False))
+        alone = replace(found.room, others=[])
+        if any(alone.settle(point[None]) for point in nodes):
+            break
+        found = replace(found, room=other, eased=True)
+    return found
+
+
+def _usable(job: Job, nodal: Nodal) -> np.ndarray:
+    """The nodes at which a device has an effect, and limits that can be kept."""
+    linear, comm = job.rest[0].linearisation, job.sources.comm
+    probe = filled(linear.states.vector(), 1 + np.random.default_rng(0).random(linear.size))
+    matrices = {id(m): m for m in (step.channels[nodal.channel] for step in linear.steps)}
+    shape = 1, len(nodal.lower), nodal.channel.dofs.block
+    effect = sum(
+        np.abs(nodal.strengths(transposed_product(matrix, probe).array.reshape(shape))[0])
+        for matrix in matrices.values()
+    ).max(axis=1, initial=0)  # type: ignore[union-attr]
+    usable = effect > 1e-12 * global_max(comm, effect)
+    if not global_any(comm, usable):
+        raise SparseControlError(
+            "No device in the control's region has any effect: the boundary conditions fix the "
+            "state at all its nodes. Choose another region, or refine the mesh."
+        )
+    usable &= (nodal.lower <= nodal.upper).all(axis=1)
+    if not global_any(comm, usable):
+        raise SparseControlError(
+            "The limits cross what the control's bounds allow. Give both sides of limits."
+        )
+    return usable

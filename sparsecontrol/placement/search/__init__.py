@@ -1,0 +1,1 @@
+"""The search for places, with any shapes, cases, limits and schedules."""

@@ -1,0 +1,1 @@
+"""The best strengths for devices whose places are known."""
