@@ -11,7 +11,7 @@ import sparsecontrol as sc
 COMM = MPI.COMM_WORLD
 ON_LAST = COMM.rank == COMM.size - 1
 PRELUDE = """
-import gc, sys
+import sys
 sys.path.insert(0, "tests/helpers")
 from cases import *
 from sparsecontrol.linalg import ranks
@@ -52,18 +52,17 @@ def test_ranks_that_wait_for_a_failed_one_are_ended(name):
     assert all(words in done.stderr for words in said), done.stderr
 
 
+# The order in which Python's collector frees a cycle may differ between ranks.
 COLLECTORS_OUT_OF_STEP = """
-sc.solve(duct(8, False, 0.15), "gsom")
-for step in range(2):
-    # In a cycle with its view, a vector is destroyed at once or later, as the collector finds it.
-    cycle = [vector := duct(2, False, 0.15).variable.space.vector(), vector.array_r]
-    cycle.append(cycle)
-    del cycle, vector
-    gc.collect()
-    if comm.rank == 0:
-        gc.disable()
-    sc.solve(duct(8, False, 0.15), "gsom")
-gc.collect()
+from petsc4py import PETSc
+from sparsecontrol.linalg.space import Space, persistent_comm
+vector = Space(persistent_comm(comm), np.ones(3)).vector()
+PETSc.garbage_cleanup(comm)
+view = vector.array_r
+if comm.rank == 0:
+    del view, vector  # PETSc keeps it for a later clean-up.
+else:
+    del vector, view  # It is destroyed at once.
 """
 
 
