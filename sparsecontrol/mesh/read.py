@@ -12,9 +12,10 @@ from dolfinx import mesh as dmesh
 
 from sparsecontrol.checks import positive, whole_number
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import failing_together, on_root, shared_errors
+from sparsecontrol.linalg.collective import failing_together, global_sum, on_root, shared_errors
+from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import MeshData, RawMesh
-from sparsecontrol.mesh.distribute import distribute, partitioner
+from sparsecontrol.mesh.distribute import as_slices, distribute, partitioner
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.mesh.formats.abaqus.read import read_abaqus
 from sparsecontrol.mesh.formats.external import read_med, read_through_vtk
@@ -23,11 +24,9 @@ from sparsecontrol.mesh.formats.nastran.read import read_nastran
 from sparsecontrol.mesh.formats.step import read_step
 from sparsecontrol.mesh.formats.unsupported import refuse_known_format
 from sparsecontrol.mesh.formats.xdmf import read_xdmf
+from sparsecontrol.mesh.limits import check_request, check_room
 from sparsecontrol.mesh.refine import refined
 from sparsecontrol.mesh.validate import tidy
-
-MAX_CELLS = 50_000_000
-"""The most cells that ``refine``, ``unit_square`` and ``unit_cube`` may ask for."""
 
 _STEP = (".step", ".stp")
 _READERS = {
@@ -66,12 +65,15 @@ def read_mesh(
     with shared_errors(comm):
         if comm.rank == 0:
             data, notes = _read(Path(path), size)
-            if refine:
-                _check_size(f"refine = {refine}", len(data.cells), data.cell.dim, refine)
-            for _ in range(refine):
-                data = refined(data)
     with failing_together(comm):
-        domain = distribute(comm, data)
+        data, links = as_slices(comm, data)
+        cells, dim = round(global_sum(comm, len(data.cells))), data.cell.dim
+        if refine:
+            check_request(f"refine = {refine}", cells, dim, refine)
+        check_room(comm, data.cell, cells << dim * refine)
+        for _ in range(refine):
+            data = refined(comm, data, links)
+        domain = distribute(comm, data, links)
     for note in on_root(comm, lambda: notes):
         warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
     return domain
@@ -93,7 +95,9 @@ def _unit_box(
 ) -> Domain:
     n, refine, dim = whole_number(n, key), whole_number(refine, "refine", 0), len(sides)
     cells = {2: 2, 3: 6}[dim] * n**dim
-    _check_size(f"{key} = {n}" + (f" with refine = {refine}" if refine else ""), cells, dim, refine)
+    request = f"{key} = {n}" + (f" with refine = {refine}" if refine else "")
+    check_request(request, cells, dim, refine)
+    check_room(comm, Cell("triangle" if dim == 2 else "tetrahedron"), cells << dim * refine)
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
     corners = [np.zeros(dim), np.ones(dim)]
     split = partitioner(comm, cells << dim * refine)
@@ -104,14 +108,6 @@ def _unit_box(
         for end, name in enumerate(names)
     }
     return Domain(mesh, boundaries=boundaries)
-
-
-def _check_size(request: str, cells: int, dim: int, refine: int) -> None:
-    if refine > 64 or cells << dim * refine > MAX_CELLS:
-        raise SparseControlError(
-            f"{request} asks for more than the limit of {MAX_CELLS:,} cells. Lower it: each "
-            f"halving of the edges multiplies the cells by {2**dim}."
-        )
 
 
 @np.errstate(all="ignore")  # what overflows is refused as infinite or degenerate

@@ -1,7 +1,8 @@
 """Uniform refinement that keeps groups, fields and curved geometry.
 
 DOLFINx numbers a refined mesh differently on each number of ranks and drops curved geometry.
-Refining before the mesh is distributed keeps the numbering that stored fields rely on.
+Stored fields rely on the order of the cells and of their corners, so here each rank refines a run
+of the cells, and the result is the same to the last bit on any number of ranks.
 """
 
 from dataclasses import replace
@@ -11,32 +12,69 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.mesh.cells import Cell
 from sparsecontrol.mesh.data import MeshData
-from sparsecontrol.mesh.distribute import create_mesh, nodal_space
+from sparsecontrol.mesh.distribute import fetch_cells, mesh_of_slices, nodal_space
+from sparsecontrol.mesh.slices import Route, even_share
 
 
-def refined(data: MeshData) -> MeshData:
-    """The mesh with every edge halved. The children of a cell follow one another."""
-    cell = data.cell
-    finer = Cell(cell.shape, 2 * cell.degree)
-    # The nodes of the children are the degrees of freedom of a space of twice the degree.
-    space = nodal_space(create_mesh(MPI.COMM_SELF, data), finer.degree)
-    lattice = np.empty(space.dofmap.list.shape, dtype=np.int64)
-    lattice[space.mesh.topology.original_cell_index] = space.dofmap.list
-    basis = cell.basis(finer.element.points)
+def refined(comm: MPI.Comm, data: MeshData, links: int) -> MeshData:
+    """The slices with every edge halved. The children of a cell follow one another."""
+    data = fetch_cells(comm, data, even_share(comm, round(global_sum(comm, len(data.cells)))))
+    finer = Cell(data.cell.shape, 2 * data.cell.degree)
+    lattice, count = _lattice(comm, data, links)
+    old, cells = _numbered(data.cells)
+    new, lattice = _numbered(lattice)
+    from_old = Route(comm, len(data.points), old)
+    to_new = Route(comm, len(even_share(comm, count)), new)
+    basis = data.cell.basis(finer.element.points)
     basis[abs(basis) < 1e-12] = 0
+    # Cells that share a node round differently there. The one where it comes last decides.
+    place = np.zeros(len(new), np.int16)
+    for column, nodes in enumerate(lattice.T):
+        place[nodes] = column
 
-    def interpolated(values: NDArray) -> NDArray:
-        result = np.empty((lattice.max() + 1, values.shape[1]))
+    def interpolated(held: NDArray) -> NDArray:
+        values, result = from_old.fetch(held), np.empty((len(new), held.shape[1]))
         for nodes, weights in zip(lattice.T, basis, strict=True):
             # Skipping zero weights keeps the NaN of a partial field from spreading.
-            result[nodes] = sum(weights[k] * values[data.cells[:, k]] for k in weights.nonzero()[0])
-        return result
+            result[nodes] = sum(weights[k] * values[cells[:, k]] for k in weights.nonzero()[0])
+        return to_new.store(result, place)
 
     fields = {name: interpolated(values) for name, values in data.node_fields.items()}
     points = interpolated(data.points)
-    return halved(replace(data, cell=finer, points=points, cells=lattice, node_fields=fields))
+    children = halved(replace(data, cell=finer, points=to_new.fetch(points), cells=lattice))
+    return replace(children, points=points, cells=new[children.cells], node_fields=fields)
+
+
+def _lattice(comm: MPI.Comm, data: MeshData, links: int) -> tuple[NDArray, int]:
+    """The nodes of each cell's children and their total, from a space of twice the degree."""
+    mesh = mesh_of_slices(comm, data, links)
+    dofmap = nodal_space(mesh, 2 * data.cell.degree).dofmap
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    numbers = np.append(np.arange(*dofmap.index_map.local_range), dofmap.index_map.ghosts)
+    route = Route(comm, len(data.cells), mesh.topology.original_cell_index[:owned])
+    count = dofmap.index_map.size_global
+    return _in_order_of_use(comm, route.store(numbers[dofmap.list[:owned]]), count), count
+
+
+def _in_order_of_use(comm: MPI.Comm, cells: NDArray, count: int) -> NDArray:
+    """The cells with their nodes numbered as they first appear, which the ranks do not affect."""
+    nodes, first, places = np.unique(cells, return_index=True, return_inverse=True)
+    route, rank = Route(comm, len(even_share(comm, count)), nodes), np.full(len(nodes), comm.rank)
+    mine = route.fetch(route.store(rank, priority=-rank)) == comm.rank
+    before = sum(private_comm(comm).allgather(int(mine.sum()))[: comm.rank])
+    numbers = np.zeros(len(nodes), np.int64)
+    numbers[mine] = before + first[mine].argsort().argsort()
+    return route.fetch(route.store(numbers, priority=mine))[places].reshape(cells.shape)
+
+
+def _numbered(cells: NDArray) -> tuple[NDArray, NDArray]:
+    """The global numbers of the nodes of these cells, and the cells by places in that list."""
+    nodes, places = np.unique(cells, return_inverse=True)
+    return nodes, places.reshape(cells.shape)
 
 
 def halved(data: MeshData) -> MeshData:

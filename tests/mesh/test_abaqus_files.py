@@ -68,7 +68,7 @@ Top, Top
         "A.Edge": LEFT,
         "B 2.Edge": [(2.5, 1), (3.5, 1)],
     }
-    for note in ("1 MASS, 1 SPRINGA", "*TIE was left out", "'SPARE'", "3 parts that share no"):
+    for note in ("1 MASS, 1 SPRINGA", "without *TIE", "'SPARE'", "3 parts that share no"):
         assert note in notes
 
 

@@ -144,6 +144,7 @@ def test_med_keeps_groups_of_nodes_and_refuses_what_gmsh_would_drop(tmp_path):
 
     path = two_blocks(tmp_path / "m.med", 2)
     with h5py.File(path, "r+") as file:
+        file["INFOS_GENERALES"].attrs.modify("MIN", 2)  # as Salome writes it
         (name,) = file["ENS_MAA"]
         (step,) = file["ENS_MAA"][name].values()
         x = step["NOE/COO"][: len(step["NOE/FAM"])]

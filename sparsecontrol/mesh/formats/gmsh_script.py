@@ -24,8 +24,14 @@ _UNNAMED = re.compile(r"Open CASCADE.*|Shapes|SOLID|COMPOUND|SHELL|FACE|NONE|=>.
 def convert_med(gmsh: Any, path: str) -> dict[str, Any]:
     """Keep every element, group and field, and check against the file that none was dropped."""
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r+") as file:
             counts, node_groups, fields = _med_contents(file)
+            # Gmsh's library refuses the number 4.2, which stores meshes and fields as 4.1 does.
+            version = file["INFOS_GENERALES"].attrs
+            if (version["MAJ"], version["MIN"]) == (4, 2):
+                version.modify("MIN", 1)
+            elif (version["MAJ"], version["MIN"]) > (4, 2):
+                raise SystemExit("its version of MED is not supported. Export it as MED 4.1.")
         gmsh.merge(path)
     except Exception as error:
         raise SystemExit(f"it is truncated or damaged, or is no MED file ({error}).") from None

@@ -18,6 +18,7 @@ from sparsecontrol.mesh.formats.frames import Frame, from_cylindrical, from_sphe
 
 SPAN = 2**40
 _MOST_GENERATED = 50_000_000
+_SET_OPTIONS = ("generate", "instance", "internal", "unsorted", "frequency")
 _NONE = np.zeros(0, np.int64)
 
 
@@ -147,7 +148,7 @@ class Model:
 
     def nset(self, keyword: Keyword) -> None:
         """A node set, by numbers, ranges or other sets, or as the nodes of an element set."""
-        options = keyword.allow("nset", "elset", "generate", "instance", "internal", "unsorted")
+        options = keyword.allow("nset", "elset", *_SET_OPTIONS)
         if "elset" not in options:
             self._add("nset", keyword.need("nset"), options, self._listed("nset", keyword, options))
             return
@@ -158,7 +159,7 @@ class Model:
 
     def elset(self, keyword: Keyword) -> None:
         """An element set, by numbers, ranges or other sets."""
-        options = keyword.allow("elset", "generate", "instance", "internal", "unsorted")
+        options = keyword.allow("elset", *_SET_OPTIONS)
         self._add("elset", keyword.need("elset"), options, self._listed("elset", keyword, options))
 
     def surface(self, keyword: Keyword) -> None:

@@ -35,7 +35,8 @@ def read_abaqus(path: Path) -> RawMesh:
     blocks = [Block(each.shape, index.find(each.nodes)) for each in model.elements]
     raw = RawMesh(points[last], blocks, "vtk", structural=True, notes=notes)
     if not blocks:
-        return raw
+        only = f", only elements of the types {', '.join(model.left_out)}" if model.left_out else ""
+        raise SparseControlError(f"it holds no cells{only}. Is it truncated, or not yet meshed?")
     unused = np.ones(len(last) + 1, dtype=bool)
     for block in blocks:
         unused[block.nodes] = False
@@ -49,7 +50,7 @@ def read_abaqus(path: Path) -> RawMesh:
     if model.unused:
         notes.append(f"surfaces that are no sides of cells were left out: {listing(model.unused)}.")
     if joints := dict.fromkeys(each.written for each in keywords if each.name in _JOINING):
-        notes.append(f"{', '.join(joints)} was left out: only shared nodes join cells.")
+        notes.append(f"only shared nodes join cells, so it was read without {', '.join(joints)}.")
     if any(each.name == "element" and "AX" in each.need("type").upper() for each in keywords):
         notes.append("its axisymmetric elements are read as plane ones.")
     return raw

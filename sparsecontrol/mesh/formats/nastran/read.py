@@ -92,7 +92,21 @@ def read_nastran(path: Path) -> RawMesh:
                 block.groups |= {label: np.flatnonzero(inside)} if inside.any() else {}
         else:
             notes.append(f"the SET3 {card[1]} of kind {kind} was left out.")
+    _renumber(raw, grids.numbers)
     return raw
+
+
+def _renumber(raw: RawMesh, numbers: NDArray) -> None:
+    """Order the nodes by the first block that has them and then by ID, as Gmsh does."""
+    first = np.full(len(numbers) + 1, len(raw.blocks))  # the last entry is for a missing node
+    for i, block in reversed(list(enumerate(raw.blocks))):
+        first[block.nodes] = i
+    order = np.lexsort((numbers, first[:-1]))
+    place = np.append(np.argsort(order), -1)
+    raw.points = raw.points[order]
+    raw.node_sets = {label: place[nodes] for label, nodes in raw.node_sets.items()}
+    for block in raw.blocks:
+        block.nodes = place[block.nodes]
 
 
 def _elements(cards: list[Card]) -> dict[tuple, list[list[int]]]:
