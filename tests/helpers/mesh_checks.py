@@ -2,13 +2,15 @@
 
 import warnings
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh as dmesh
 from launch import ROOT
-from sample_meshes import COMM
 
 from sparsecontrol import read_mesh
 
+COMM = MPI.COMM_WORLD
 SAMPLES = ROOT / "tests" / "mesh" / "samples"
 
 

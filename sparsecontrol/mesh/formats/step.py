@@ -37,6 +37,9 @@ def read_step(path: Path, size: float | None = None) -> RawMesh:
     raw, found = run_gmsh("part.step", text.encode(), json.dumps(job))
     raw.points = raw.points / millimetres
     raw.notes += notes
+    spans = np.ptp(raw.points, axis=0)
+    if max(block.dim for block in raw.blocks) == 2 and spans[2] > 1e-10 * spans.max():
+        raw.notes.append("it has no solid, so its faces were meshed as a surface.")
     for dim, name, numbers in found["names"]:
         for block in raw.blocks:
             if block.dim == dim and any(label.number in numbers for label in block.groups):

@@ -45,7 +45,9 @@ class XdmfFile:
         item = self._target(item)
         kind = item.get("ItemType") or item.get("Type") or "Uniform"
         if kind.lower() == "hyperslab":
-            selection, whole = (self.values(each) for each in item.findall("DataItem"))
+            if len(parts := item.findall("DataItem")) != 2:
+                raise SparseControlError("a HyperSlab of it does not have two DataItems.")
+            selection, whole = map(self.values, parts)
             steps = selection.astype(int).reshape(3, -1).T
             part = whole[tuple(slice(start, start + n * step, step) for start, step, n in steps)]
             return part.reshape(_shape(item))
@@ -55,7 +57,7 @@ class XdmfFile:
         declared = (item.get("NumberType") or item.get("DataType") or "").lower()
         if storage == "XML":
             integers = "int" in declared or (on_cells and not declared and "." not in text)
-            numbers = np.fromstring(text, sep=" ").reshape(_shape(item))
+            numbers = _inline(item, text)
             return numbers.astype(np.int64) if integers and not np.any(numbers % 1) else numbers
         if storage == "HDF":
             return self._from_hdf5(*text.rpartition(":")[::2])
@@ -103,6 +105,16 @@ class XdmfFile:
             raise SparseControlError(
                 f"its data file {name} is truncated or damaged ({error})."
             ) from None
+
+
+def _inline(item: Element, text: str) -> NDArray:
+    try:
+        return np.fromstring(text, sep=" ").reshape(_shape(item))
+    except ValueError:
+        raise SparseControlError(
+            f"it is damaged: the DataItem that starts with {text[:20]!r} does not hold the numbers "
+            f"that its Dimensions ({item.get('Dimensions', '')[:40]}) announce."
+        ) from None
 
 
 def _shape(item: Element) -> list[int]:
