@@ -24,6 +24,7 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.results import load_result
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.mesh.read import read_mesh
+from sparsecontrol.pde.constraints.statement import Budget, Constraint
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.steady.misfits import L1Misfit, PointMisfit
 from sparsecontrol.pde.steady.problem import ControlProblem
@@ -66,10 +67,12 @@ __all__ = [
     "AcceleratedSubgradient",
     "ArrayProblem",
     "Bridge",
+    "Budget",
     "Case",
     "CaseResult",
     "Cauchy",
     "ConcavePrior",
+    "Constraint",
     "ControlProblem",
     "Device",
     "Disk",

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import require, shared_errors
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Array
 
 
@@ -29,7 +30,7 @@ class Partition:
 
     def __init__(self, comm: MPI.Comm, local: int) -> None:
         self.comm, self.local = comm, local
-        self._counts = comm.allgather(local)
+        self._counts = private_comm(comm).allgather(local)
         self.size = sum(self._counts)
         first = sum(self._counts[: comm.rank])
         self.owned = slice(first, first + local)
@@ -79,5 +80,5 @@ class Partition:
     def whole(self, mine: Array) -> Array:
         """A new array of all entries, on every rank."""
         whole = np.empty(self.size)
-        self.comm.Allgatherv(np.ascontiguousarray(mine), (whole, self._counts))
+        private_comm(self.comm).Allgatherv(np.ascontiguousarray(mine), (whole, self._counts))
         return whole

@@ -64,7 +64,8 @@ class ArrayProblem(Problem):
         if options.kind == "direct":
             smooth.dense_limit = _DIRECT_LIMIT
         partition = self._partition = smooth.partition
-        space = Space(persistent_comm(partition.comm), np.ones(partition.local))
+        self.comm = persistent_comm(partition.comm)
+        space = Space(self.comm, np.ones(partition.local))
         terms = [array_term(each, space, partition) for each in as_list(self.penalty)]
         lower, upper = (
             partition.read(bound, "A bound", number=True, finite=False)

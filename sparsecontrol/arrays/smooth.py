@@ -104,7 +104,7 @@ class Composed(ArraySmooth):
                 weights = np.abs(np.einsum("ijj->ij", blocks))
                 diagonal = self._matrix.gram_diagonal(weights).ravel()
                 sparse = diagonal_matrix(self.partition.comm, diagonal)
-            self._hessian = Hessian(self._action(at), sparse, complete)
+            self._hessian = Hessian(self._action(at), sparse, complete, stand_in=not complete)
         return self._hessian
 
     def _action(self, at: Expansion) -> Action:
@@ -156,4 +156,5 @@ def matrix_hessian(matrix: Matrix, limit: int) -> Hessian:
     if (entries := matrix.entries(limit)) is not None:
         return Hessian(apply, entries, complete=True)
     diagonal = matrix.diagonal()
-    return Hessian(apply, None if diagonal is None else diagonal_matrix(matrix.comm, abs(diagonal)))
+    sparse = None if diagonal is None else diagonal_matrix(matrix.comm, abs(diagonal))
+    return Hessian(apply, sparse, stand_in=True)

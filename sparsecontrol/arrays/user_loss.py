@@ -12,7 +12,8 @@ from sparsecontrol.arrays.partition import Partition, real_array
 from sparsecontrol.arrays.smooth import ArraySmooth, matrix_hessian
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import shared_errors
+from sparsecontrol.linalg.collective import user_code
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Vec, filled
 from sparsecontrol.typing import MatrixLike, VectorLike
 
@@ -71,14 +72,14 @@ class OwnSmooth(ArraySmooth):
 
     def _call(self, function: Callable[..., Any], *vectors: Vec) -> Any:
         copies = [v.copy() if self._on_petsc else v.array_r.copy() for v in vectors]
-        with shared_errors(self.partition.comm):
+        with user_code(self.partition.comm):
             return function(*copies)
 
     def value(self, x: Vec) -> float:
         value = real_array(self._call(self._function.value, x), "The value of the loss")
         if value.size != 1:
             raise SparseControlError(f"The loss must be one number, but has shape {value.shape}.")
-        return self.partition.comm.bcast(value.item())
+        return private_comm(self.partition.comm).bcast(value.item())
 
     def gradient(self, x: Vec) -> Vec:
         gradient = self._call(self._function.gradient, x)

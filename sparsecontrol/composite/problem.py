@@ -1,15 +1,18 @@
 """The one shape of problem that every method sees, and the protocol that leads to it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
+from sparsecontrol.composite.limits import Limits
 from sparsecontrol.composite.result import Result
 from sparsecontrol.composite.smooth import Smooth
 from sparsecontrol.errors import SolveError, SparseControlError
@@ -50,6 +53,9 @@ class Iterate:
         zeros: For each term, the groups in which C x vanishes.
         method: The name to report, where a method delegates to others.
         remark: A sentence for the message of a run that ends here.
+        multipliers: Those of each constraint, by row or by step.
+        excess: Measures how far the objective may lie above its minimum, where the method has
+            a better way than `measure_excess`. It is valid until the next iterate.
     """
 
     x: Vec
@@ -60,11 +66,13 @@ class Iterate:
     zeros: list[Any] | None = None
     method: str | None = None
     remark: str = ""
+    multipliers: dict[Any, Array] = field(default_factory=dict)
+    excess: Callable[[], float] | None = None
 
 
 @dataclass(eq=False)
 class Composite:
-    """Minimise f(x) + Σ terms + constant over lower ≤ x ≤ upper, from ``start``."""
+    """Minimise f(x) + Σ terms + constant over lower ≤ x ≤ upper and ``limits``, from ``start``."""
 
     space: Space
     smooth: Smooth
@@ -73,6 +81,7 @@ class Composite:
     upper: Array
     start: Vec
     constant: float = 0.0
+    limits: Limits | None = None
 
     def __post_init__(self) -> None:
         comm = self.space.comm
@@ -93,8 +102,8 @@ class Composite:
 
     @property
     def is_separable(self) -> bool:
-        """Whether all penalties are convex and on x itself, so that `separable` exists."""
-        return Separable.covers(self.terms)
+        """Whether all penalties are convex and on x itself, and only bounds constrain it."""
+        return Separable.covers(self.terms) and not self.limits
 
     @property
     def has_convex_penalty(self) -> bool:
@@ -201,9 +210,11 @@ class Problem(ABC):
 
     Attributes:
         penalty: The penalty as the user gave it. It may be replaced between solves.
+        comm: The ranks that share the problem.
     """
 
     penalty: Penalties
+    comm: MPI.Comm = MPI.COMM_SELF
 
     @abstractmethod
     def discretize(self, options: LinearOptions) -> Composite:
@@ -227,6 +238,11 @@ class Problem(ABC):
     @contextmanager
     def preserved(self) -> Iterator[None]:
         """Afterwards the user's unknowns and data hold what they held before."""
+        yield
+
+    @contextmanager
+    def unconstrained(self) -> Iterator[None]:
+        """Within the block the problem has no constraint but its bounds."""
         yield
 
     def tracking_error(self, solved: Composite, result: Result) -> float | None:

@@ -35,7 +35,8 @@ class Result:
 
     Attributes:
         objective: The cost plus the penalties.
-        converged: Whether ``residual`` is at most ``rtol``.
+        converged: Whether ``residual`` is at most ``rtol``, which it is only if the objective is
+            within that share of its minimum and the constraints are met.
         message: Why the run ended, with a remedy if it did not converge.
         method: The method that made the last iterate.
         iterations: How many steps were taken.
@@ -43,6 +44,11 @@ class Result:
         residual: The optimality residual, relative to its value at zero.
         support_fraction: The weighted share of the unknown that is not zero.
         history: The start and every iteration.
+        violation: The worst relative violation of ``state_bounds`` and ``constraints``.
+        multipliers: For each of ``constraints``, by how much the objective falls for each unit
+            by which its limit rises: positive at an upper limit, negative at a lower one.
+        state_multiplier: The same for ``state_bounds``, as the values of a Function at its nodes.
+            A time-dependent problem has one for each of ``times[1:]``.
         x: The solution of an array problem.
         adjoint: The adjoint state of a control problem, as a Function.
         rigid: With a penalty on the gradient, a cellwise Function that is 1 where that vanishes.
@@ -60,6 +66,9 @@ class Result:
     residual: float
     support_fraction: float
     history: list[Iteration] = field(repr=False)
+    violation: float = 0.0
+    multipliers: list[float] = field(default_factory=list, repr=False)
+    state_multiplier: Function | list[Function] | None = field(default=None, repr=False)
     x: Array | None = field(default=None, repr=False)
     adjoint: Function | None = field(default=None, repr=False)
     rigid: Function | None = field(default=None, repr=False)

@@ -8,6 +8,8 @@ from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import Action, product
 from sparsecontrol.linalg.space import Mat, Vec, filled
 
+CHEAP_KKT = 60
+
 
 @dataclass(eq=False)
 class KKTBlocks:
@@ -37,16 +39,30 @@ class Hessian:
         sparse: The part R that is known as a symmetric matrix, if any. It preconditions the rest.
         complete: Whether ``sparse`` is all of the Hessian.
         dimension: That of the mesh behind the matrices, which decides how much factors fill in.
-        kkt: The rest in sparse blocks, where factorising them is affordable.
+        kkt: Gives the rest in sparse blocks, where factorising them is affordable.
+        kkt_cost: About as many CG iterations as cost half of that factorisation.
         low_rank: What is known of the rest, where that is constant and positive semidefinite.
+        stand_in: Whether ``sparse`` is no part of the Hessian, but has its diagonal.
     """
 
     apply: Action
     sparse: Mat | None = None
     complete: bool = False
     dimension: int = 2
-    kkt: KKTBlocks | None = None
+    kkt: Callable[[], KKTBlocks] | None = None
     low_rank: LowRank | None = None
+    stand_in: bool = False
+    kkt_cost: float = CHEAP_KKT
+
+    @property
+    def has_cheap_kkt(self) -> bool:
+        """Whether the KKT system costs as little as that of a small steady problem."""
+        return self.kkt is not None and self.kkt_cost <= CHEAP_KKT
+
+    @property
+    def knows_diagonal(self) -> bool:
+        """Whether ``sparse`` has the diagonal of the whole Hessian."""
+        return self.complete or self.stand_in
 
     def rest(self, step: Vec, image: Vec) -> Vec:
         """The share of ``image``, the product with ``step``, that ``sparse`` does not give."""

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from sparsecontrol.composite.problem import Composite, Problem, check_problem
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import global_any, global_max, global_sum
+from sparsecontrol.linalg.collective import failing_together, global_any, global_max, global_sum
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.penalties.penalty import L1, Penalty, as_list
@@ -36,6 +36,7 @@ def critical_weight(problem: Problem, **options: Unpack[SolveOptions]) -> float:
 
     Several penalties are scaled together, and the weight is that of the first. Where that weight
     varies in space, the result is a factor on it. The problem's unknown keeps its values.
+    ``state_bounds`` and ``constraints`` do not count, since they may forbid zero at any weight.
 
     Args:
         problem: Any problem. With no penalty, `L1` is assumed.
@@ -44,7 +45,7 @@ def critical_weight(problem: Problem, **options: Unpack[SolveOptions]) -> float:
     Raises:
         SparseControlError: If the solution vanishes at no weight.
     """
-    with ScaledPenalty(problem, options).restoring() as scaled:
+    with ScaledPenalty(problem, options).restoring() as scaled, problem.unconstrained():
         known = closed_form(scaled)
         return search(scaled) if known is None else known
 
@@ -100,7 +101,8 @@ class ScaledPenalty:
     def restoring(self) -> Iterator["ScaledPenalty"]:
         """The problem has its own penalty again after the block."""
         try:
-            yield self
+            with failing_together(self.problem.comm):
+                yield self
         finally:
             self.problem.penalty = self._given
 

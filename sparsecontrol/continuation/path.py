@@ -118,7 +118,8 @@ def regularization_path(
         discrete = scaled.discrete()
         hooks = Hooks(discrete.space.comm, callback, stop)
         earlier = discrete.smooth.pde_solves - sum(point.pde_solves for point in points)
-        critical = _critical(scaled, points, needed=weights is None)
+        with problem.unconstrained():
+            critical = _critical(scaled, points, needed=weights is None)
         if weights is None and critical:
             values = values * critical
         if not np.allclose([point.weight for point in points], values[: len(points)], 1e-9, 0):

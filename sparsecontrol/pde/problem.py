@@ -1,6 +1,7 @@
 """What the problems on finite element functions share."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,8 @@ from sparsecontrol.composite.problem import Composite, Problem
 from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.mesh.dirichlet import condition_data, data_of, values_of
 from sparsecontrol.pde.components import count_patches
+from sparsecontrol.pde.constraints.discrete import ConstraintBuilder
+from sparsecontrol.pde.constraints.statement import Constraint, Constraints, as_constraints
 from sparsecontrol.pde.forms.assembly import depends
 from sparsecontrol.pde.forms.kinks import Kinks
 from sparsecontrol.pde.forms.validation import check_conditions, refuse_views
@@ -100,12 +103,50 @@ class FiniteElementProblem(Problem):
                 "degree is above 1, may pass them."
             )
 
-    def _warn_unless_state_counts(self, counts: bool) -> None:
-        if not counts:
+
+class ConstrainedProblem(FiniteElementProblem):
+    """A problem with a state equation. ``state_bounds`` and ``constraints`` may be replaced."""
+
+    state_bounds: Bounds
+    constraints: Constraints
+    _builder: ConstraintBuilder
+
+    @abstractmethod
+    def each_step(self) -> Iterator[int]:
+        """Give the user's data the values of each step in turn."""
+
+    def state_limits(self) -> tuple[Array, Array]:
+        """``state_bounds`` at the free values of the state, in a row for each step."""
+        return self._builder.state_limits(self.state_bounds, self.each_step)[:2]
+
+    def check_smooth(self) -> None:
+        super().check_smooth()
+        self._builder.refuse_kinks(None)
+
+    @contextmanager
+    def unconstrained(self) -> Iterator[None]:
+        given = self.state_bounds, self.constraints
+        self.state_bounds = self.constraints = None
+        try:
+            yield
+        finally:
+            self.state_bounds, self.constraints = given
+
+    def _constrain(self, state_bounds: Bounds, constraints: Constraints, counts: bool) -> None:
+        """Take the two arguments. ``counts`` tells whether the objective depends on the state."""
+        self.state_bounds, self.constraints = state_bounds, as_constraints(constraints)
+        state = self.variable.unknowns["state"]
+        forms = [each.form for each in self.constraints if isinstance(each, Constraint)]
+        if not (counts or state_bounds is not None or any(depends(form, state) for form in forms)):
             self._warn(
                 "Nothing in the problem depends on the state, so the equation has no effect on "
                 "the optimum. Does the cost hold another Function in its place?"
             )
+
+    def _with_limits(self, problem: Composite) -> Composite:
+        given = self.state_bounds, self.constraints
+        problem.limits = self._builder.limits(problem.space, *given, self.each_step)
+        return problem
 
 
 def _highest_degree(element: Any) -> int:

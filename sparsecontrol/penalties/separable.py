@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array, Mask, Space
-from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
+from sparsecontrol.penalties.term import Term, TermHessian, magnitudes, ratio
 
 
 class Separable:
@@ -33,7 +33,7 @@ class Separable:
         assert self.groups is not None
         return magnitudes((self.groups.scale * x).reshape(-1, self.groups.group))
 
-    def _spread(self, per_group: Array) -> Array:
+    def _spread(self, per_group: np.ndarray) -> np.ndarray:
         assert self.groups is not None
         return np.repeat(per_group, self.groups.group)
 
@@ -43,7 +43,7 @@ class Separable:
         if self.groups is not None:
             squares = (self.groups.scale**2 * (new - x) * (new + x)).reshape(-1, self.groups.group)
             sizes = self._norms(new) + self._norms(x)
-            change += self.groups.weights @ _ratio(squares.sum(axis=1), sizes)
+            change += self.groups.weights @ ratio(squares.sum(axis=1), sizes)
         return global_sum(self._space.comm, change)
 
     def prox(self, z: Array, step: float) -> Array:
@@ -57,7 +57,7 @@ class Separable:
         """The θ of each group with θ = r / (r + cut), where r is the norm of θx in its bounds."""
         blocked = ((x < 0) & (self.lower == 0)) | ((x > 0) & (self.upper == 0))
         x = np.where(blocked, 0, x)
-        theta = np.maximum(1 - _ratio(cut, self._norms(x)), 0)
+        theta = np.maximum(1 - ratio(cut, self._norms(x)), 0)
         shrunk = self._spread(theta) * x
         clipped = self._norms(np.clip(shrunk, self.lower, self.upper) - shrunk) > 0
         if not clipped.any():
@@ -78,16 +78,42 @@ class Separable:
 
     def pseudo_gradient(self, x: Array, slope: Array) -> Array:
         """The smallest subgradient of the objective, where f has ``slope``."""
+        smallest = np.clip(0, *self._interval(x, slope))
+        if self.groups is not None:
+            cut, norms = self.groups.weights / self.groups.measure, self._norms(x)
+            kept = np.maximum(1 - ratio(cut, self._norms(smallest)), 0)
+            smallest *= self._spread(np.where(norms > 0, 1, kept))
+        return smallest
+
+    def _interval(self, x: Array, slope: Array) -> tuple[Array, Array]:
+        """The least and the greatest subgradient in each entry, where vanishing groups add none."""
         slope = slope + self._group_slope(x)
         least = slope + np.where(x > 0, self.threshold, -self.threshold)
         most = slope + np.where(x < 0, -self.threshold, self.threshold)
         least[x <= self.lower], most[x >= self.upper] = -np.inf, np.inf
-        smallest = np.clip(0, least, most)
-        if self.groups is not None:
-            cut, norms = self.groups.weights / self.groups.measure, self._norms(x)
-            kept = np.maximum(1 - _ratio(cut, self._norms(smallest)), 0)
-            smallest *= self._spread(np.where(norms > 0, 1, kept))
-        return smallest
+        return least, most
+
+    def room(self, x: Array, slope: Array) -> Array:
+        """How far ``slope`` may change while the entry stays optimal on its kink or bound."""
+        least, most = self._interval(x, slope)
+        room = np.maximum(np.minimum(-least, most), 0)
+        if self.groups is None:
+            return room
+        spare = self.groups.weights / self.groups.measure - self._norms(np.clip(0, least, most))
+        return np.maximum(room, self._spread(spare * (self._norms(x) == 0)) / self.groups.scale)
+
+    def snap(self, x: Array, distance: float) -> Array:
+        """``x`` with the entries that lie within ``distance`` of a kink or a bound put on it."""
+        kink = np.where(self.threshold > 0, np.clip(0, self.lower, self.upper), np.inf)
+        edges = np.array([kink, self.lower, self.upper])
+        nearest = np.take_along_axis(edges, np.abs(edges - x).argmin(axis=0)[None], 0)[0]
+        near = np.where(np.abs(nearest - x) <= distance, nearest, x)
+        if self.groups is None:
+            return near
+        small = self._spread(
+            (self._norms(x) <= self._norms(0 * x + distance)) & (self.groups.weights > 0)
+        )
+        return np.where(small, np.clip(0, self.lower, self.upper), near)
 
     def smooth_at(self, x: Array) -> Mask:
         """The entries that sit neither on a bound nor on a kink of the penalty."""
@@ -115,17 +141,12 @@ class Separable:
     def _group_slope(self, x: Array) -> Array | float:
         if self.groups is None:
             return 0.0
-        return self._spread(_ratio(self.groups.weights / self.groups.measure, self._norms(x))) * x
+        return self._spread(ratio(self.groups.weights / self.groups.measure, self._norms(x))) * x
 
     def curvatures(self, x: Array) -> list[TermHessian]:
         """The Hessian of the penalty where it is smooth."""
         if self.groups is None:
             return []
         norms = self._norms(x)
-        axis = (self.groups.scale * x).reshape(-1, self.groups.group) * _ratio(1.0, norms)[:, None]
-        return [TermHessian(self.groups, _ratio(self.groups.weights, norms), 0 * norms, axis)]
-
-
-def _ratio(numerator: Array | float, denominator: Array) -> Array:
-    """The quotient, and zero where the denominator is."""
-    return np.divide(numerator, denominator, out=np.zeros(len(denominator)), where=denominator > 0)
+        axis = (self.groups.scale * x).reshape(-1, self.groups.group) * ratio(1.0, norms)[:, None]
+        return [TermHessian(self.groups, ratio(self.groups.weights, norms), 0 * norms, axis)]

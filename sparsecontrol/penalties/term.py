@@ -1,15 +1,16 @@
 """A penalty made discrete."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.linalg.collective import allreduce, global_sum
 from sparsecontrol.linalg.matrices import block_diagonal, product, transposed_product
 from sparsecontrol.linalg.space import Array, Mat, Space, Vec, filled
-from sparsecontrol.penalties.penalty import Penalty
+from sparsecontrol.penalties.penalty import L1, Penalty
 
 
 @dataclass(eq=False)
@@ -64,11 +65,48 @@ class Term:
         return global_sum(self.space.comm, self.weights * profile)
 
 
+class DenseRows(Term):
+    """A few rows with entries on all ranks. Their values belong to the first rank.
+
+    Args:
+        count: How many rows there are.
+        products: Takes a step to its product with each row, on every rank.
+        combination: Takes a factor for each row, equal on every rank, to their sum as a gradient.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        count: int,
+        products: Callable[[Vec], Array],
+        combination: Callable[[Array], Vec],
+    ) -> None:
+        ones = np.ones(count if space.comm.rank == 0 else 0)
+        super().__init__(L1(1.0), space, ones, ones)
+        self.count, self.products, self.combination = count, products, combination
+
+    def owned(self, values: Array) -> Array:
+        """This rank's share of a value for each row."""
+        return values[: len(self.measure)]
+
+    def apply(self, step: Vec) -> Array:
+        return self.owned(self.products(step))[:, None]
+
+    def adjoint(self, values: Array) -> Vec:
+        mine = np.pad(values.ravel(), (0, self.count - values.size))
+        return self.combination(allreduce(self.space.comm, mine))
+
+
 def magnitudes(values: Array) -> Array:
     """The Euclidean norm of each row."""
     if values.shape[1] == 1:
         return np.abs(values[:, 0])
     return np.sqrt(np.einsum("ij,ij->i", values, values))
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is not positive."""
+    return np.divide(numerator, denominator, out=np.zeros(len(denominator)), where=denominator > 0)
 
 
 @dataclass(eq=False)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from sparsecontrol.composite.problem import Composite, Iterate
+from sparsecontrol.linalg.linear_solver import suits_factorisation
+from sparsecontrol.solvers.augmented_lagrangian import AugmentedLagrangian
 from sparsecontrol.solvers.gsom.algorithm import GSOM
 from sparsecontrol.solvers.interior_point.algorithm import InteriorPoint
 from sparsecontrol.solvers.method import Iterates, Method, Settings
@@ -30,11 +32,18 @@ class Auto(Method):
 
     name: ClassVar[str] = "auto"
     default_iterations: ClassVar[int] = 1000
+    takes_limits: ClassVar[bool] = True
 
     def _obstacle(self, problem: Composite) -> str | None:
+        if problem.limits and not problem.has_convex_penalty:
+            return "takes state_bounds and constraints only with a convex penalty, such as L1"
         return _first_choice(problem)._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
+        if _suits_multipliers(problem, settings):
+            _, best = yield from _run(AugmentedLagrangian(), problem, settings)
+            rest = problem.starting_at(best.x)
+            return (yield from _run(InteriorPoint(), rest, settings, best))[0]
         if not (problem.is_separable and problem.smooth.has_hessian):
             return (yield from _run(_first_choice(problem), problem, settings))[0]
         newton, interior = SemismoothNewton(), InteriorPoint()
@@ -44,9 +53,9 @@ class Auto(Method):
         if suits_newton(problem) or _is_unpredictable(problem):
             _, best = yield from _run(newton, problem, settings, best, _NEWTON_PATIENCE)
         _, best = yield from _run(
-            interior, replace(problem, start=best.x), settings, best, _PATH_PATIENCE
+            interior, problem.starting_at(best.x), settings, best, _PATH_PATIENCE
         )
-        return (yield from _run(newton, replace(problem, start=best.x), settings, best))[0]
+        return (yield from _run(newton, problem.starting_at(best.x), settings, best))[0]
 
 
 def suits_newton(problem: Composite) -> bool:
@@ -55,10 +64,18 @@ def suits_newton(problem: Composite) -> bool:
     return leading_curvature(problem) <= _NEWTON_RANGE * local
 
 
+def _suits_multipliers(problem: Composite, settings: Settings) -> bool:
+    """Whether a Krylov solver gets the Newton matrix, which the interior path conditions badly."""
+    if problem.limits or AugmentedLagrangian()._obstacle(problem):
+        return False
+    hessian, size = problem.smooth.hessian(problem.first.x), problem.space.size
+    return hessian.complete and not suits_factorisation(size, hessian.dimension, settings.linear)
+
+
 def _is_unpredictable(problem: Composite) -> bool:
     """Whether f is a general loss, of which the Hessian at the start says little."""
     smooth = problem.smooth
-    return not smooth.quadratic and smooth.hessian(problem.first.x).kkt is None
+    return not smooth.quadratic and not smooth.hessian(problem.first.x).has_cheap_kkt
 
 
 def _first_choice(problem: Composite) -> Method:

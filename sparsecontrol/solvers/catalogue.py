@@ -2,6 +2,7 @@
 
 from sparsecontrol.composite.problem import Composite
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.solvers.augmented_lagrangian import AugmentedLagrangian
 from sparsecontrol.solvers.auto import Auto
 from sparsecontrol.solvers.first_order.proximal_gradient import FISTA, ISTA
 from sparsecontrol.solvers.first_order.subgradient import AcceleratedSubgradient, Subgradient
@@ -18,6 +19,7 @@ METHODS: dict[str, type[Method]] = {
         Auto,
         SemismoothNewton,
         InteriorPoint,
+        AugmentedLagrangian,
         OESOM,
         ReducedOESOM,
         InexactOESOM,
@@ -41,9 +43,15 @@ def lookup(method: str | Method) -> Method:
     raise SparseControlError(f"There is no method {method!r}. Choose from: {', '.join(METHODS)}.")
 
 
+def _obstacle(method: Method, problem: Composite) -> str | None:
+    if problem.limits and not method.takes_limits:
+        return "takes no state_bounds and no constraints"
+    return method._obstacle(problem)
+
+
 def check_pairing(method: Method, problem: Composite) -> None:
     """Refuse a method that cannot solve ``problem``, and name those that can."""
-    if obstacle := method._obstacle(problem):
-        able = [name for name, other in METHODS.items() if not other()._obstacle(problem)]
+    if obstacle := _obstacle(method, problem):
+        able = [name for name, other in METHODS.items() if not _obstacle(other(), problem)]
         remedy = f"These methods solve this problem: {', '.join(able)}." if able else ""
         raise SparseControlError(f"Method {method.name!r} {obstacle}. {remedy}".strip())

@@ -14,11 +14,13 @@ from sparsecontrol.checks import non_negative, whole_number
 from sparsecontrol.composite.problem import Composite, Iterate, Problem, check_problem
 from sparsecontrol.composite.result import Iteration, Result
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.linalg.collective import failing_together, global_sum
 from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.solvers.catalogue import check_pairing, lookup
 from sparsecontrol.solvers.method import Method, Settings
+from sparsecontrol.solvers.monitor import Monitor
 from sparsecontrol.typing import PetscOptions
 
 type Callback = Callable[[Iteration], bool | None]
@@ -68,7 +70,8 @@ def solve(
     limit = chosen.default_iterations if max_iterations is None else max_iterations
     whole_number(limit, "max_iterations", 0)
     options = LinearOptions.read(linear_solver, petsc_options)
-    discrete = problem.discretize(options)
+    with failing_together(problem.comm):
+        discrete = problem.discretize(options)
     check_pairing(chosen, discrete)
     comm, earlier_solves = discrete.space.comm, discrete.smooth.pde_solves
     hooks, history = Hooks(comm, callback, None), list[Iteration]()
@@ -83,21 +86,24 @@ def solve(
                 objective=float(iterate.objective),
                 residual=float(iterate.residual),
                 pde_solves=discrete.smooth.pde_solves - earlier_solves,
-                seconds=comm.bcast(time.perf_counter() - began),
+                seconds=private_comm(comm).bcast(time.perf_counter() - began),
                 method=iterate.method or chosen.name,
                 details={key: float(value) for key, value in iterate.details.items()},
             )
         )
         PETSc.garbage_cleanup(comm)
-        if callback is None:
+        if not hooks.has_callback:
             return False
         problem.set_iterate(iterate.x)
         return hooks.report(history[-1])
 
     # Ranks already fill the cores, so BLAS threads would only compete with them.
     with (
+        failing_together(comm),
         threadpool_limits(1) if comm.size > 1 else nullcontext(),
-        closing(chosen._iterate(discrete, Settings(rtol, options.for_newton()))) as iterates,
+        closing(
+            Monitor(chosen, discrete, Settings(rtol, options.for_newton(), rtol)).iterates()
+        ) as iterates,
     ):
         last, ending, stopped = None, None, False
         try:
@@ -110,7 +116,7 @@ def solve(
                         "max_iterations was reached. Raise it, or solve again to go on from here"
                     )
         except StopIteration as stall:
-            ending = f"{stall.value}. Raise rtol, or try another method"
+            ending = stall.value
         except SparseControlError as error:
             problem.set_iterate(discrete.start if last is None else last.x)
             if isinstance(error, SolveError):

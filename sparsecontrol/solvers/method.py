@@ -9,18 +9,33 @@ from sparsecontrol.checks import whole_number
 from sparsecontrol.composite.problem import Composite, Iterate
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import Space
+from sparsecontrol.solvers.newton.system import NewtonSystem
 
 type Iterates = Generator[Iterate, None, str]
 
 NO_DESCENT = "no step lowers the objective any further"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Settings:
-    """What `solve` passes on to a method."""
+    """What `solve` passes on to a method.
+
+    Attributes:
+        rtol: The residual to aim for. It falls during a run if that proves not to be enough.
+        goal: The user's ``rtol``, which stays.
+        linear: The user's choice of solver for the Newton system.
+    """
 
     rtol: float
     linear: LinearOptions
+    goal: float = 0.0
+    _system: NewtonSystem | None = None
+
+    def newton_system(self, space: Space) -> NewtonSystem:
+        """One system that serves a method and the test of its result, with the same factors."""
+        self._system = self._system or NewtonSystem(space, self.linear)
+        return self._system
 
 
 class Method(ABC):
@@ -29,10 +44,12 @@ class Method(ABC):
     Attributes:
         name: What `solve` and `Result.method` call it.
         default_iterations: The limit where the user gives none.
+        takes_limits: Whether it heeds `Composite.limits`.
     """
 
     name: ClassVar[str]
     default_iterations: ClassVar[int] = 200
+    takes_limits: ClassVar[bool] = False
 
     @abstractmethod
     def _obstacle(self, problem: Composite) -> str | None:

@@ -47,7 +47,7 @@ class SemismoothNewton(SecondOrder):
         yield (iterate := problem.measure(point))
         typical = leading_curvature(problem)
         curvatures = HessianSource(problem, self, typical)
-        system = NewtonSystem(space, settings.linear)
+        system = settings.newton_system(space)
         local = local_curvature(space, curvatures.at(point))
         damping = 0.0 if local > 1e-5 * typical else 1e-2 * typical
         # Objectives of recent iterates, measured from the current one.

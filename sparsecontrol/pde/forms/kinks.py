@@ -19,8 +19,8 @@ from sparsecontrol.pde.forms.switches import Break, classify, holds, switches
 
 _ADVICE = (
     "Write |u| as penalty=sc.L1(weight), |∇u| as sc.TotalVariation, |y − target| as sc.L1Misfit, "
-    "and a limit as bounds or state_bounds. Or make the term differentiable, as "
-    "max_value(y - b, 0)**2 is."
+    "and a limit as bounds, state_bounds or sc.Budget. Or make the term differentiable, "
+    "as max_value(y - b, 0)**2 is."
 )
 
 

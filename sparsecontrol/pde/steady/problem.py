@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -11,7 +12,10 @@ from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import filled
 from sparsecontrol.mesh.dirichlet import refresh_conditions
+from sparsecontrol.pde.constraints.discrete import ConstraintBuilder, state_loads
+from sparsecontrol.pde.constraints.statement import Constraints
 from sparsecontrol.pde.forms.assembly import depends
 from sparsecontrol.pde.forms.compilation import tags_of
 from sparsecontrol.pde.forms.validation import (
@@ -21,8 +25,9 @@ from sparsecontrol.pde.forms.validation import (
     functional,
     prepared,
 )
-from sparsecontrol.pde.problem import FiniteElementProblem
+from sparsecontrol.pde.problem import ConstrainedProblem
 from sparsecontrol.pde.state_equation import StateEquation
+from sparsecontrol.pde.steady.dynamics import SteadyDynamics
 from sparsecontrol.pde.steady.misfits import (
     L1Misfit,
     Measurements,
@@ -40,12 +45,12 @@ from sparsecontrol.penalties.term import Term
 from sparsecontrol.typing import Bounds, Conditions
 
 
-class ControlProblem(FiniteElementProblem):
+class ControlProblem(ConstrainedProblem):
     """Minimise ``cost`` plus ``penalty`` over the control, subject to ``residual`` = 0.
 
     The forms are compiled here. The values of their Constants and Functions may change between
-    solves, and so may ``penalty`` and ``bounds``. What did not change is not assembled or
-    factorised again.
+    solves, and so may ``penalty``, ``bounds``, ``state_bounds`` and ``constraints``. What did not
+    change is not assembled or factorised again.
 
     Args:
         residual: The state equation in weak form, with one test function of the state's space.
@@ -60,6 +65,9 @@ class ControlProblem(FiniteElementProblem):
         control_bcs: Dirichlet conditions on the control.
         misfit: An `L1Misfit` or a `PointMisfit`, or a list of them, to add to the cost.
         gauss_newton: Whether the Hessian leaves out the curvature of a nonlinear equation.
+        state_bounds: The pair (lower, upper) for the state at its nodes. It takes what
+            ``bounds`` takes.
+        constraints: A `Constraint` or a `Budget`, or a list of them.
     """
 
     def __init__(
@@ -76,6 +84,8 @@ class ControlProblem(FiniteElementProblem):
         control_bcs: Conditions = (),
         misfit: Misfit | Sequence[Misfit] | None = None,
         gauss_newton: bool = False,
+        state_bounds: Bounds = None,
+        constraints: Constraints = None,
     ) -> None:
         check_functions(state=state, control=control)
         bcs = conditions(bcs, state, "bcs")
@@ -90,12 +100,14 @@ class ControlProblem(FiniteElementProblem):
             {"state": state, "control": control}, region, self._tags, control_bcs
         )
         super().__init__(variable, penalty, bounds, {"cost": cost, "residual": residual}, bcs)
-        self._warn_unless_state_counts(depends(cost, state) or bool(self.misfits))
+        self._constrain(state_bounds, constraints, depends(cost, state) or bool(self.misfits))
         equation = StateEquation(residual, state, bcs, [control])
         derivatives = Derivatives(cost, equation, self.variable, gauss_newton)
         kind = QuadraticCost if derivatives.quadratic else ReducedCost
         self.reduced_cost = kind(derivatives, equation, self.variable)
         self._measurements = self._measure()
+        dynamics = SteadyDynamics(self.reduced_cost, variable.dofs)
+        self._builder = ConstraintBuilder(equation, variable, dynamics, self._tags, np.ones(1))
 
     def each_step(self) -> Iterator[int]:
         """Bring the data up to date, as for the only step of a `TimeDependentProblem`."""
@@ -139,11 +151,14 @@ class ControlProblem(FiniteElementProblem):
             for each in self.misfits
             if isinstance(each, L1Misfit)
         ]
-        return self.variable.composite(self.reduced_cost, self.penalty, self.bounds, on_state)
+        problem = self.variable.composite(self.reduced_cost, self.penalty, self.bounds, on_state)
+        return self._with_limits(problem)
 
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        fields = self._builder.fields(problem, last, steady=True)
+        loads = state_loads(last.x, last.multipliers)
         self.reduced_cost.gradient(last.x)
-        solution, equation = self.reduced_cost.at(last.x), self.reduced_cost.equation
+        solution, equation = self.reduced_cost.linearised_at(last.x), self.reduced_cost.equation
         self.reduced_cost.show(solution)
         self._kinks.refuse_met()
         multiplier = solution.adjoint
@@ -151,6 +166,9 @@ class ControlProblem(FiniteElementProblem):
             if isinstance(term, StateTerm):
                 load = term.load(term.weights[:, None] * duals)
                 multiplier = multiplier + equation.solve_linearised(load, transpose=True)
+        if loads:
+            load = filled(equation.dofs.vector(), np.sum(loads, axis=(0, 1)))
+            multiplier = multiplier + equation.solve_linearised(load, transpose=True)
         adjoint = fem.Function(self.state.function_space, name="adjoint")
         equation.dofs.write(multiplier, adjoint)
-        return {"adjoint": adjoint, "rigid": self.variable.rigid(problem, last)}
+        return fields | {"adjoint": adjoint, "rigid": self.variable.rigid(problem, last)}

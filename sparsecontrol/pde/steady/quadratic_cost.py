@@ -43,9 +43,10 @@ class QuadraticCost(ReducedCost):
         for form in (equation.residual, *forms.blocks):
             form.get()
         matrices = (equation.jacobian, forms.control_jacobian, *forms.blocks)
-        versions = (self.measurements, *(matrix.version for matrix in matrices), self._may_couple)
+        versions = (self.measurements, *(matrix.version for matrix in matrices), self._kkt_cost)
         if versions != self._versions:
-            self._hessian = self._assemble_hessian()
+            self.blocks = self._second_derivatives()
+            self._hessian = self._hessian_of(*self.blocks)
             if self.blocks[1] is None and self.blocks[0].getDiagonal().min()[1] >= 0:
                 self._hessian.low_rank = LowRank(self._control.space)
         if versions != self._versions or equation.residual.version != self._source:
@@ -67,6 +68,9 @@ class QuadraticCost(ReducedCost):
             return super().at(x)
         self._at_zero = self._at_zero or Solution(x.copy(), 0 * self._rest, self._constant)
         return self._at_zero
+
+    def _linearise(self, solution: Solution) -> None:
+        """The factors and the blocks are the same at every control."""
 
     def whole_state(self, solution: Solution) -> Vec:
         return self._rest + solution.state

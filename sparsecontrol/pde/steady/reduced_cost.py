@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from sparsecontrol.composite.smooth import Hessian, KKTBlocks, PointCache, Smooth
+from sparsecontrol.composite.smooth import CHEAP_KKT, Hessian, KKTBlocks, PointCache, Smooth
 from sparsecontrol.linalg.linear_solver import suits_factorisation
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Mat, Vec
+from sparsecontrol.pde.constraints.rows import Blocks, added
 from sparsecontrol.pde.forms.assembly import (
     Assembled,
     AssembledMatrix,
@@ -110,7 +112,7 @@ class ReducedCost(Smooth):
         self.measurements: Measurements | None = None
         self._recent, self._guess = PointCache[Solution](2), equation.read()
         self._linearised: Solution | None = None
-        self._may_couple = True
+        self._kkt_cost: float | None = None
         self.control_jacobian: Mat = None
         self.blocks: tuple[Mat, Mat | None, Mat] = (None, None, None)
 
@@ -124,7 +126,11 @@ class ReducedCost(Smooth):
         self.measurements = measurements
         dimension = self.equation.dimension
         size = _COUPLED_GROWTH * self.equation.dofs.size
-        self._may_couple = suits_factorisation(size, dimension, options)
+        self._kkt_cost = None
+        if suits_factorisation(size, dimension, options):
+            self._kkt_cost = CHEAP_KKT
+        elif suits_factorisation(self.equation.dofs.size, dimension, options):
+            self._kkt_cost = np.inf  # Only a barrier on the state is worth it.
         for form in self.derivatives.forms if moved else []:
             form.forget()
         self._renew(moved)
@@ -200,7 +206,27 @@ class ReducedCost(Smooth):
         self._guess = solution.state
         self.show(solution)
         self._linearise(solution)
-        hessian = self._assemble_hessian()
+        self.blocks = self._second_derivatives()
+        return self._valid_at(solution, self._hessian_of(*self.blocks))
+
+    def lagrangian_hessian(self, x: Vec, load: Vec, more: list[Blocks]) -> Hessian:
+        """The Hessian of f plus terms with the derivative ``load`` by the state, and ``more``."""
+        self.gradient(x)
+        solution = self.linearised_at(x)
+        self._guess = solution.state
+        self.show(solution)
+        if not self.derivatives.linear:
+            adjoint = solution.adjoint + self.equation.solve_linearised(load, transpose=True)
+            self.equation.dofs.write(adjoint, self.derivatives.adjoint)
+        q, n, r = (added(*parts) for parts in zip(self._second_derivatives(), *more, strict=True))
+        return self._valid_at(solution, self._hessian_of(q, n, r))
+
+    def linearised_at(self, x: Vec) -> Solution:
+        """Have `tangent` and its transpose hold at ``x``."""
+        self._linearise(solution := self.at(x))
+        return solution
+
+    def _valid_at(self, solution: Solution, hessian: Hessian) -> Hessian:
         action = hessian.apply
 
         def apply(step: Vec) -> Vec:
@@ -210,13 +236,14 @@ class ReducedCost(Smooth):
         hessian.apply = apply
         return hessian
 
-    def _assemble_hessian(self) -> Hessian:
+    def _second_derivatives(self) -> tuple[Mat, Mat | None, Mat]:
         forms = self.derivatives
         q, r = forms.state_state.get(), forms.control_control.get()
         if self.measurements:
             q = q + self.measurements.hessian
-        n: Mat | None = None if forms.state_control.empty else forms.state_control.get()
+        return q, None if forms.state_control.empty else forms.state_control.get(), r
 
+    def _hessian_of(self, q: Mat, n: Mat | None, r: Mat) -> Hessian:
         # The closures leave out self, which keeps them: a cycle would hold on to the factors.
         equation, b = self.equation, self.control_jacobian
 
@@ -233,9 +260,10 @@ class ReducedCost(Smooth):
             equation.solves += 2
 
         hessian = Hessian(apply, r, dimension=self.equation.dimension)
-        if self._may_couple:
+        if self._kkt_cost is not None:
             # A trial point overwrites the blocks of a nonlinear equation in place.
-            blocks = [m if forms.linear else m.copy() for m in (equation.jacobian.get(), b)]
-            hessian.kkt = KKTBlocks(blocks[0], blocks[1], q, n, count)
-        self.blocks = q, n, r
+            linear = self.derivatives.linear
+            a, kept = (m if linear else m.copy() for m in (equation.jacobian.get(), b))
+            blocks = KKTBlocks(a, kept, q, n, count)
+            hessian.kkt, hessian.kkt_cost = lambda: blocks, self._kkt_cost
         return hessian

@@ -14,6 +14,8 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_any, require
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Vec
+from sparsecontrol.pde.constraints.discrete import ConstraintBuilder
+from sparsecontrol.pde.constraints.statement import Constraints
 from sparsecontrol.pde.forms.assembly import depends
 from sparsecontrol.pde.forms.compilation import tags_of
 from sparsecontrol.pde.forms.validation import (
@@ -23,8 +25,9 @@ from sparsecontrol.pde.forms.validation import (
     functional,
     prepared,
 )
-from sparsecontrol.pde.problem import FiniteElementProblem
+from sparsecontrol.pde.problem import ConstrainedProblem
 from sparsecontrol.pde.state_equation import StateEquation
+from sparsecontrol.pde.transient.dynamics import TimeDynamics
 from sparsecontrol.pde.transient.reduced_cost import TimeCost
 from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
 from sparsecontrol.pde.transient.time_grid import TimeGrid
@@ -34,7 +37,7 @@ from sparsecontrol.penalties.term import Term
 from sparsecontrol.typing import Bounds, Conditions
 
 
-class TimeDependentProblem(FiniteElementProblem):
+class TimeDependentProblem(ConstrainedProblem):
     """Minimise the cost and the penalty, summed over the steps of an implicit scheme.
 
     The adjoint is exact for the scheme. Steps are solved one at a time, and a linear step whose
@@ -58,6 +61,9 @@ class TimeDependentProblem(FiniteElementProblem):
         step_length: A Constant that is set to each step's length, for uneven ``times``.
         before_step: Called with the time before each step, to update Functions that hold data.
         gauss_newton: Whether the Hessian leaves out the curvature of a nonlinear equation.
+        state_bounds: The pair (lower, upper) for the state at every node and step. It takes what
+            ``bounds`` takes.
+        constraints: A `Constraint` or a `Budget`, or a list of them, for every step.
 
     Attributes:
         controls: The control at each of ``times[1:]``. A solve starts from these and leaves the
@@ -83,6 +89,8 @@ class TimeDependentProblem(FiniteElementProblem):
         step_length: fem.Constant | None = None,
         before_step: Callable[[float], None] | None = None,
         gauss_newton: bool = False,
+        state_bounds: Bounds = None,
+        constraints: Constraints = None,
     ) -> None:
         check_functions(state=state, previous=previous, control=control)
         bcs = conditions(bcs, state, "bcs")
@@ -105,7 +113,8 @@ class TimeDependentProblem(FiniteElementProblem):
         self.times, self._lengths = grid.times, grid.lengths
         forms = {"cost": cost, "terminal_cost": terminal, "residual": residual}
         super().__init__(variable, penalty, bounds, forms, bcs)
-        self._warn_unless_state_counts(depends(cost, state, previous) or depends(terminal, state))
+        counts = depends(cost, state, previous) or depends(terminal, state)
+        self._constrain(state_bounds, constraints, counts)
         equation = StateEquation(residual, state, bcs, [previous, control])
         self._layout = SpaceTimeLayout(self.variable.space, self.variable.dofs.block, self._lengths)
         self.reduced_cost = TimeCost(
@@ -118,6 +127,8 @@ class TimeDependentProblem(FiniteElementProblem):
             grid.enter,
             gauss_newton,
         )
+        dynamics = TimeDynamics(self.reduced_cost)
+        self._builder = ConstraintBuilder(equation, variable, dynamics, tags, self._lengths)
         self.controls = _functions(control, [control.x.array] * len(self._lengths))
         self._left = control.x.array.copy()
 
@@ -142,8 +153,7 @@ class TimeDependentProblem(FiniteElementProblem):
         self._warn_of_pitfalls()
         moved = unknown.mesh_moved()
         self._layout = layout = SpaceTimeLayout(unknown.space, unknown.dofs.block, self._lengths)
-        self.reduced_cost.equation.configure(options.for_state())
-        self.reduced_cost.reset(layout, moved)
+        self.reduced_cost.reset(layout, options.for_state(), moved)
         unknown.begin()
         bounds, shares, terms = [], [], list[list[Term]]()
         for k in self.each_step():
@@ -158,7 +168,7 @@ class TimeDependentProblem(FiniteElementProblem):
         unknown.begin()
         lower, upper = (layout.join(np.array(side)) for side in zip(*bounds, strict=True))
         start = np.array([function.x.array[unknown.dofs.indices] for function in self.controls])
-        return Composite(
+        problem = Composite(
             layout.space,
             self.reduced_cost,
             [layout.term([step[i] for step in terms]) for i in range(len(penalties))],
@@ -167,6 +177,7 @@ class TimeDependentProblem(FiniteElementProblem):
             layout.space.vector(layout.join(start)),
             sum(layout.constant(p, [step[i] for step in shares]) for i, p in enumerate(penalties)),
         )
+        return self._with_limits(problem)
 
     def set_iterate(self, x: Vec) -> None:
         for function, row in zip(self.controls, self._layout.split(x), strict=True):
@@ -174,12 +185,13 @@ class TimeDependentProblem(FiniteElementProblem):
         self.control.x.array[:] = self._left[:] = self.controls[-1].x.array
 
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
+        fields = self._builder.fields(problem, last, steady=False)
         states = self.reduced_cost.states(last.x)
         self.state.x.array[:] = states[-1]
         self.set_iterate(last.x)
         self._kinks.refuse_met(self.reduced_cost.visit(last.x, states))
         controls = _functions(self.control, [function.x.array for function in self.controls])
-        return {"controls": controls, "states": _functions(self.state, list(states))}
+        return fields | {"controls": controls, "states": _functions(self.state, list(states))}
 
     def tracking_error(self, solved: Composite, result: Result) -> float:
         cost = self.reduced_cost.state_cost(np.array([y.x.array for y in result.states or []]))

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial
 from itertools import combinations_with_replacement
 
 from petsc4py import PETSc
@@ -14,7 +15,9 @@ from dolfinx import fem
 from sparsecontrol.composite.smooth import Hessian, PointCache, Smooth
 from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import transposed_product
-from sparsecontrol.linalg.space import Array, Vec
+from sparsecontrol.linalg.options import LinearOptions
+from sparsecontrol.linalg.space import Array, Mat, Vec
+from sparsecontrol.pde.constraints.rows import Blocks, added
 from sparsecontrol.pde.forms.assembly import (
     Assembled,
     AssembledMatrix,
@@ -26,6 +29,7 @@ from sparsecontrol.pde.forms.assembly import (
 )
 from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.state_equation import StateEquation
+from sparsecontrol.pde.transient.kkt import KKT_LIMIT, kkt_blocks, kkt_cost
 from sparsecontrol.pde.transient.space_time import SpaceTimeLayout
 from sparsecontrol.pde.transient.sweeps import CONTROL, PREVIOUS, STATE, Step, hessian_sweeps
 from sparsecontrol.pde.unknown import Unknown
@@ -43,6 +47,8 @@ class Trajectory:
     value: float
     gradient: Vec | None = None
     hessian: Hessian | None = None
+    steps: list[Step] = field(default_factory=list)
+    free_states: Array | None = None
 
 
 class TimeCost(Smooth):
@@ -82,7 +88,7 @@ class TimeCost(Smooth):
         first = [equation.jacobian, self._previous_jacobian, self._control_jacobian]
         linear = not any(depends(matrix.form, *functions) for matrix in first)
         linear = linear and not is_piecewise(residual, *functions)
-        lagrangian = cost
+        self.linear, self._factorises, lagrangian = linear, True, cost
         if not (linear or gauss_newton):
             lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self._adjoint})
         subject = "the cost's derivative"
@@ -109,8 +115,15 @@ class TimeCost(Smooth):
     def pde_solves(self) -> int:  # type: ignore[override]
         return self.equation.solves
 
-    def reset(self, layout: SpaceTimeLayout, moved: bool) -> None:
+    @property
+    def layout(self) -> SpaceTimeLayout:
+        """That of the control."""
+        return self._layout
+
+    def reset(self, layout: SpaceTimeLayout, options: LinearOptions, moved: bool) -> None:
         """Begin a solve from the initial state that ``previous`` holds."""
+        self.equation.configure(options)
+        self._factorises = options.kind in ("auto", "direct")
         self._layout, self._initial = layout, self._previous.x.array.copy()
         self._recent, self._rest = PointCache(2), None
         vectors: list[Assembled] = [self.equation.residual, *self._by, self._terminal_by]
@@ -163,8 +176,13 @@ class TimeCost(Smooth):
                 value += length * self._cost.get()
             return value + self._terminal.get()
 
-    def _differentiate(self, trajectory: Trajectory) -> None:
-        """March the adjoint backward, and keep each step's derivatives for the Hessian."""
+    def _sweep_back(
+        self, trajectory: Trajectory, loads: Array | None = None
+    ) -> tuple[Vec, list[Step], Mat]:
+        """March the adjoint backward, with ``loads`` added at each step.
+
+        Returns the gradient, each step's derivatives, and the second one of the terminal cost.
+        """
         layout, equation = self._layout, self.equation
         controls, steps = layout.split(trajectory.x), list[Step]()
         gradient = np.empty_like(controls)
@@ -174,34 +192,71 @@ class TimeCost(Smooth):
             for k, length in reversed(list(enumerate(layout.lengths.tolist()))):
                 self._enter(k, trajectory.states, controls)
                 solve = equation.frozen_solver(keep_factors=k < _MOST_KEPT_FACTORS)
-                previous_jacobian, control_jacobian = (
-                    self._previous_jacobian.get(),
-                    self._control_jacobian.get(),
-                )
+                jacobians = [matrix.get() for matrix in self._matrices[:3]]
+                if equation.jacobian.varying:  # The next step overwrites it.
+                    jacobians[0] = jacobians[0].copy() if self._has_kkt() else None
+                previous_jacobian, control_jacobian = jacobians[1:]
                 by_state, by_previous, by_control = (length * by.get() for by in self._by)
+                by_state.array[:] += 0 if loads is None else loads[k]
                 adjoint = solve(by_state + carried, transpose=True)
                 carried = by_previous - transposed_product(previous_jacobian, adjoint)
                 gradient[k] = (by_control - transposed_product(control_jacobian, adjoint)).array_r
                 equation.dofs.write(adjoint / length, self._adjoint)
                 second = {pair: block.get() for pair, block in self._second.items()}
-                steps.insert(0, Step(length, solve, previous_jacobian, control_jacobian, second))
-        trajectory.gradient = layout.space.vector(layout.join(gradient))
+                steps.insert(0, Step(length, solve, *jacobians, second=second))  # type: ignore[misc]
+        return layout.space.vector(layout.join(gradient)), steps, terminal
+
+    def _has_kkt(self) -> bool:
+        size = self.equation.dofs.size * len(self._layout.lengths)
+        return self._factorises and size <= KKT_LIMIT[self.equation.dimension]
+
+    def _hessian_of(
+        self, steps: list[Step], terminal: Mat, earlier: Hessian | None = None
+    ) -> Hessian:
+        """The Hessian of these steps, which keeps what is known of an equal ``earlier`` one."""
+        layout, equation = self._layout, self.equation
 
         def apply(direction: Vec) -> Vec:
             image = hessian_sweeps(steps, terminal, layout.split(direction))
             return layout.space.vector(layout.join(image))
 
+        def count() -> None:
+            equation.solves += 2 * len(steps)
+
+        controls = [step.second[CONTROL, CONTROL] for step in steps]
+        sparse = earlier.sparse if earlier else layout.matrix(controls, layout.lengths)
+        hessian = Hessian(apply, sparse, dimension=equation.dimension)
+        hessian.low_rank = earlier.low_rank if earlier else None
+        if self._has_kkt():
+            hessian.kkt = cache(
+                partial(kkt_blocks, steps, terminal, self._control.dofs.block, count)
+            )
+            hessian.kkt_cost = kkt_cost(equation.dofs.size * len(steps), equation.dimension)
+        return hessian
+
+    def _differentiate(self, trajectory: Trajectory) -> None:
+        trajectory.gradient, trajectory.steps, terminal = self._sweep_back(trajectory)
         versions = [matrix.version for matrix in self._matrices]
-        if self.quadratic and self._built is not None and self._built[0] == versions:
-            trajectory.hessian = self._built[1]
-            trajectory.hessian.apply = apply
-            return
-        sparse = layout.matrix([s.second[CONTROL, CONTROL] for s in steps], layout.lengths)
-        trajectory.hessian = Hessian(apply, sparse, dimension=equation.dimension)
+        earlier = self._built[1] if self._built and self._built[0] == versions else None
+        trajectory.hessian = hessian = self._hessian_of(trajectory.steps, terminal, earlier)
         if self.quadratic:
-            if not {(STATE, CONTROL), (PREVIOUS, CONTROL)} & set(self._second):
-                trajectory.hessian.low_rank = LowRank(layout.space)
-            self._built = versions, trajectory.hessian
+            if not earlier and not {(STATE, CONTROL), (PREVIOUS, CONTROL)} & set(self._second):
+                hessian.low_rank = LowRank(self._layout.space)
+            self._built = versions, hessian
+
+    def lagrangian_hessian(self, x: Vec, loads: Array, more: list[list[Blocks]]) -> Hessian:
+        """The Hessian of f plus terms with these first and second derivatives at each step."""
+        _, steps, terminal = self._sweep_back(self.at(x), loads)
+        for step, blocks in zip(steps, more, strict=True):
+            pairs = ((STATE, STATE), (STATE, CONTROL), (CONTROL, CONTROL))
+            for pair, *parts in zip(pairs, *blocks, strict=True):
+                if (extra := added(*parts)) is not None:
+                    step.second[pair] = added(step.second.get(pair), extra / step.length)
+        return self._hessian_of(steps, terminal)
+
+    def linearised_steps(self, x: Vec) -> list[Step]:
+        """The derivatives of each step at ``x``."""
+        return (self._rest or self._derived(x)).steps
 
     def at(self, x: Vec) -> Trajectory:
         """The trajectory of ``x``. For a quadratic problem it has no states of its own."""
@@ -216,13 +271,13 @@ class TimeCost(Smooth):
         gradient = rest.gradient + rest.hessian.apply(x) if x.norm() else rest.gradient
         gain = 0.5 * x.dot(rest.gradient + gradient)
         value = self.march(x).value if cancels(rest.value, gain, 1e-4) else rest.value + gain
-        return Trajectory(x, rest.states, value, gradient=gradient, hessian=rest.hessian)
+        return Trajectory(x, rest.states, value, gradient, rest.hessian, rest.steps)
 
     def _derived(self, x: Vec) -> Trajectory:
         trajectory = self.at(x)
         if trajectory.hessian is None:
             for _, known in self._recent.known:  # Their factors would double the memory.
-                known.hessian = None
+                known.hessian, known.steps = None, []
             self._differentiate(trajectory)
         return trajectory
 

@@ -1,41 +1,49 @@
 """A primal-dual interior-point method, ended by a step that makes zeros and bounds exact."""
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
-from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.linalg.collective import global_any, global_sum
-from sparsecontrol.linalg.space import Mask
-from sparsecontrol.penalties.term import magnitudes
-from sparsecontrol.solvers.interior_point.barriers import Bound
+from sparsecontrol.composite.limits import AbsoluteLimit, Limits
+from sparsecontrol.composite.problem import Composite, Iterate
+from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.linalg.space import Vec
 from sparsecontrol.solvers.interior_point.central_path import CentralPath
-from sparsecontrol.solvers.interior_point.start import estimate_scales
+from sparsecontrol.solvers.interior_point.ending import (
+    active_set_ending,
+    certified,
+    duality_ending,
+    snapped,
+)
+from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
+from sparsecontrol.solvers.interior_point.start import Scales, estimate_scales
 from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessian
-from sparsecontrol.solvers.newton.system import NewtonSystem
 
-# The gap is relative to the objective's fall from zero, but never to less than this share of the
-# first guess of that fall, since it vanishes together with the solution.
-_GAP_FLOOR = 1e-6
-# Below this μ nothing is left for floating point to resolve.
-_END_OF_PATH = 1e-20
-# Active-set steps are tried from this residual down, or from this μ down.
-_NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
+# Floating point resolves no gap below this share of the objective, and no μ below the second.
+_LEAST_GAP, _LEAST_MU = 1e-19, 1e-45
+# A path that ends above this μ began too near the kinks, and is begun again further out.
+_JAMMED = 1e-9
+# A path is given up if this many steps do not halve its infeasibility.
+_PATIENCE = 8
+# In the search for the nearest point, violations weigh this much more than the objective.
+_PRIORITY, _MOST_SEARCHES, _MOST_SOFT_STEPS = 1e6, 3, 80
+_ROUNDING = "rounding errors have stopped the interior path"
 
 
 @dataclass(frozen=True)
 class InteriorPoint(Method):
     """Mehrotra's predictor-corrector method on the matrix H + CᵀDC.
 
-    It takes every convex penalty, and its iteration count hardly depends on the conditioning of
-    f. With penalties on the unknown itself it ends by active-set steps, and its residual is the
-    smallest subgradient. With an operator the residual is the larger of the relative duality
-    gap and the relative gradient of the Lagrangian.
+    It takes every convex penalty and constraints, and the conditioning of f hardly slows it.
+    With penalties on the unknown itself it ends by active-set steps, and its residual is the
+    smallest subgradient. Otherwise it is the largest of the relative duality gap, the relative
+    gradient of the Lagrangian, and the violation of the constraints.
     """
 
     name: ClassVar[str] = "interior-point"
+    default_iterations: ClassVar[int] = 500
+    takes_limits: ClassVar[bool] = True
 
     def _obstacle(self, problem: Composite) -> str | None:
         return needs_hessian(problem) if problem.has_convex_penalty else "takes no concave penalty"
@@ -45,105 +53,103 @@ class InteriorPoint(Method):
             yield problem.measure(problem.first)
             if problem.smooth.quadratic and not problem.measure(problem.origin).residual:
                 yield problem.measure(problem.origin)
-        system = NewtonSystem(problem.space, settings.linear)
-        path = CentralPath(problem, system, estimate_scales(problem, system), settings.rtol)
-        ending = _active_set_ending if problem.is_separable else _duality_ending
-        if not problem.is_separable:
-            yield ending(problem, path, settings.rtol)
-        short_steps = 0
-        while short_steps < 5 and not 0 < path.mu < _END_OF_PATH and (length := path.step()):
-            short_steps = short_steps + 1 if length < 1e-4 else 0
-            iterate = ending(problem, path, settings.rtol)
-            iterate.details |= {"mu": path.mu, "step": length, "krylov": path.system.iterations}
+        scales = estimate_scales(problem, settings.newton_system(problem.space))
+        if problem.limits:
+            return (yield from _within_limits(problem, problem.limits, scales, settings))
+        for _ in range(_MOST_SEARCHES):
+            yield from _follow(problem, path := CentralPath(problem, scales, settings), settings)
+            if path.mu < _JAMMED:
+                break
+            scales = scales.widened()
+        return _ROUNDING
+
+
+def _follow(problem: Composite, path: CentralPath, settings: Settings) -> Iterator[Iterate]:
+    """The iterates along ``path``, for as long as it leads on."""
+    ending = active_set_ending if problem.is_separable else duality_ending
+    iterate = (
+        problem.measure(path.point) if problem.is_separable else ending(problem, path, settings)
+    )
+    if not problem.is_separable:
+        yield iterate
+    short_steps, infeasibility = 0, deque([path.infeasibility()], maxlen=_PATIENCE + 1)
+    while short_steps < 5 and (length := path.step()):
+        short_steps = short_steps + 1 if length < 1e-4 else 0
+        iterate = ending(problem, path, settings)
+        iterate.details |= {"mu": path.mu, "step": length, "krylov": path.system.iterations}
+        yield iterate
+        least = _LEAST_GAP * min(abs(iterate.objective), path.scales.objective)
+        if path.mu and (path.gap < least or path.mu < _LEAST_MU):
+            break
+        infeasibility.append(path.infeasibility())
+        if len(infeasibility) > _PATIENCE and infeasibility[-1] > max(infeasibility[0] / 2, 1e-10):
+            break
+    if not problem.is_separable and not iterate.x.equal(path.point.x):
+        yield certified(problem, path, path.point)  # It may be right where no snapped point is.
+
+
+def _within_limits(
+    problem: Composite, limits: Limits, scales: Scales, settings: Settings
+) -> Iterates:
+    """Follow the path. If it finds no feasible point, find the nearest one and tell why."""
+    smallest = problem.clip(0.0)
+    budgets = [each for each in limits.items if isinstance(each, AbsoluteLimit)]
+    if any(budget.violation(smallest) > settings.goal for budget in budgets):
+        yield Iterate(smallest, problem.objective(problem.evaluate(smallest)), 1.0)
+        return _refusal(limits, smallest, [], "the bounds on the control")
+    for _ in range(_MOST_SEARCHES):
+        for iterate in _follow(problem, path := CentralPath(problem, scales, settings), settings):
+            if limits.unreachable and iterate.residual <= settings.goal:
+                yield replace(
+                    iterate, residual=max(*limits.unreachable.values(), 2 * settings.goal)
+                )
+                return _refusal(limits, iterate.x, [], "the Dirichlet conditions")
             yield iterate
-        return "rounding errors have stopped the interior path"
-
-
-def _snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Point:
-    """The interior point with entries put exactly on the zeros and bounds that they head for."""
-    x = path.point.x.array_r.copy()
-    for barrier, groups in zip(path.barriers, actives, strict=True):
-        if barrier.term.operator is None:
-            active = np.repeat(groups, barrier.term.group)
-            edge = -barrier.term.scale * barrier.term.offset if isinstance(barrier, Bound) else 0.0
-            x = np.where(active, edge + 0.0, x)
-    if not global_any(problem.space.comm, x != path.point.x.array_r):
-        return path.point
-    return problem.try_evaluate(problem.clip(x)) or path.point
-
-
-def _active_set_ending(problem: Composite, path: CentralPath, rtol: float) -> Iterate:
-    """The snapped point, or a better one from active-set steps once it is nearly optimal."""
-    point = _snapped(problem, path, path.active())
-    snapped = problem.measure(point)
-    if snapped.residual <= rtol or (snapped.residual > _NEARLY_OPTIMAL and path.mu > _LATE):
-        return snapped
-    return min(snapped, *_swaps(problem, path, point, rtol), key=lambda it: it.residual)
-
-
-def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> Iterator[Iterate]:
-    """Primal-dual active-set steps, for as long as the number of misplaced entries falls fast.
-
-    Each minimises on a face. Entries that cross a kink are then fixed on it, and those that
-    would leave theirs are freed.
-    """
-    space, penalty = problem.space, problem.separable
-    free = penalty.smooth_at(point.x.array_r)
-    count = 0.07 * global_sum(space.comm, free) + 15  # More than this, and the path has work left.
-    pseudo_gradient = problem.pseudo_gradient(point)
-    low, high = penalty.orthant(point.x.array_r, pseudo_gradient)
-    while True:
-        x, hessian = point.x.array_r, problem.smooth.hessian(point.x)
-        diagonal = 1e-12 * path.scales.curvature * space.weights  # The minimum need not be unique.
-        path.system.update(hessian, diagonal, penalty.curvatures(x), free)
-        rhs = space.vector(
-            -space.weights * penalty.slope_in(x, space.slope(point.gradient), low, high)
+        if max(limit.violation(path.point.x) for limit in limits.items) <= settings.goal:
+            break
+        scales = replace(
+            scales, objective=_PRIORITY * scales.objective, gradient=_PRIORITY * scales.gradient
         )
-        size = space.norm(space.slope(rhs) * free) / problem.residual_scale
-        step = path.system.solve(rhs, max(0.1 * rtol / size, 1e-6) if size else 1.0)
-        landed = np.clip(x + step.array_r, low, high)
-        crossed = landed != x + step.array_r
-        # Entries are chosen to enter at the minimum of the face, before crossings are undone.
-        slope = space.slope(point.gradient + path.system.recall(step))
-        entering = penalty.pseudo_gradient(np.where(free, landed, x), slope) * ~free
-        point = problem.try_evaluate(space.vector(landed)) or point
-        yield (iterate := problem.measure(point))
-        count, earlier = global_sum(space.comm, crossed | (entering != 0)), count
-        if iterate.residual <= rtol or count > 0.7 * earlier or not count + earlier:
+        soft = CentralPath(problem, scales, settings, soft=True)
+        for nearest in _follow_softly(problem, soft, settings):
+            yield nearest
+        if _is_infeasible(problem, soft, nearest):
+            binding = [b.name for b in budgets if nearest.multipliers[b].any()]
+            return _refusal(limits, nearest.x, binding, "the equation and the bounds")
+        # The limits can be met, at a cost that the first scales did not foresee.
+        scales = replace(scales, step=soft.point.x, gradient=scales.gradient / _PRIORITY)
+        problem = problem.starting_at(soft.point.x)
+    return _ROUNDING
+
+
+def _follow_softly(problem: Composite, path: CentralPath, settings: Settings) -> Iterator[Iterate]:
+    """The iterates toward the least weighted sum of squared violations, ending on the bounds."""
+    for _ in range(_MOST_SOFT_STEPS):
+        length = path.step()
+        done = (
+            length < 1e-8
+            or max(path.mu * 1e4, path.stationarity(path.point), path.infeasibility()) < 1e-8
+        )
+        iterate = certified(
+            problem, path, snapped(problem, path, path.active()) if done else path.point
+        )
+        yield replace(iterate, residual=max(iterate.details["violation"], 2 * settings.goal))
+        if done:
             return
-        free = (free & ~crossed) | (entering != 0)
-        low, high = np.where(entering != 0, penalty.orthant(landed, entering), (low, high))
 
 
-def _duality_ending(problem: Composite, path: CentralPath, rtol: float) -> Iterate:
-    """The interior point, or a point with exact zeros once the multipliers certify one."""
-    at_zero = _certified(problem, path, problem.origin)
-    if at_zero.residual <= rtol:
-        return at_zero
-    inside = _certified(problem, path, path.point)
-    if inside.residual > rtol:
-        return inside
-    snapped = _certified(problem, path, _snapped(problem, path, path.active()))
-    if snapped.residual > rtol and inside.residual < 1e-3 * rtol:
-        # Entries that are zero with a multiplier on its limit approach zero too slowly to wait.
-        clear = [barrier.active(1e6 * path.mu) for barrier in path.barriers]
-        return _certified(problem, path, _snapped(problem, path, clear))
-    return snapped
+def _is_infeasible(problem: Composite, path: CentralPath, nearest: Iterate) -> bool:
+    """Whether the penalty far outweighs the objective, so that no larger one would move x."""
+    soft = [each for each in path.barriers if isinstance(each, LimitBarrier)]
+    penalty = global_sum(problem.space.comm, [each.penalty() for each in soft])
+    return penalty > 100 * (abs(nearest.objective - problem.origin_objective) + path.gap)
 
 
-def _certified(problem: Composite, path: CentralPath, point: Point) -> Iterate:
-    """``point`` with the residual that the multipliers of the path prove for it."""
-    comm, objective = problem.space.comm, problem.objective(point)
-    gap = global_sum(comm, [barrier.gap(point.x) for barrier in path.barriers])
-    fall = min(abs(problem.origin_objective - objective) + gap, abs(objective) + gap)
-    gap /= max(fall, _GAP_FLOOR * path.scales.objective)
-    stationarity = path.stationarity(point)
-    by_term = {b.term: (b.duals(), a) for b, a in zip(path.barriers, path.active(), strict=True)}
-    duals, zeros = [], []
-    for term in problem.terms:
-        image = term.image(point.x)
-        dual, active = by_term.get(term, (0 * image, False))
-        duals.append(dual)
-        zeros.append((magnitudes(image) == 0) | active)
-    details = {"gap": gap, "stationarity": stationarity}
-    return Iterate(point.x, objective, max(gap, stationarity), details, duals, zeros)
+def _refusal(limits: Limits, x: Vec, binding: list[str], cause: str) -> str:
+    violations = limits.violations(x)
+    worst = max(violations.values())
+    missed = [f"{k} by {100 * v:.3g} %" for k, v in violations.items() if v > 1e-4 * worst]
+    return (
+        f"the limits cannot be met, given {', '.join([*binding, cause])}. The nearest point, "
+        f"which is returned, misses {' and '.join(missed)}. Relax a limit"
+    )

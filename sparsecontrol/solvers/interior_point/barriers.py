@@ -12,6 +12,12 @@ from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.term import Term, TermHessian
+from sparsecontrol.solvers.interior_point.pairs import Pairs, central_parts
+
+# Added to a constraint's slack over its multiplier, in sizes, it bounds D. It is a proximal term
+# on the multiplier, which changes the steps and not the solution.
+PROXIMAL = 1e-12
+SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Barrier(ABC):
@@ -19,15 +25,14 @@ class Barrier(ABC):
 
     Attributes:
         size: What products of slacks and multipliers come to at μ = 1, before the weights.
-        degree: How many such products a group has.
+        pairs: Its linear inequalities.
     """
-
-    degree = 1
 
     def __init__(self, term: Term, size: float) -> None:
         self.term, self.size = term, size
         self._on: slice | Mask = slice(None) if term.weights.all() else term.weights > 0
         self._weights = term.weights[self._on]
+        self.pairs: list[Pairs] = []
 
     def _on_all_groups[T: np.generic](self, values: NDArray[T]) -> NDArray[T]:
         """``values`` on all groups of the term."""
@@ -42,7 +47,7 @@ class Barrier(ABC):
 
     def initial_complementarity(self) -> float:
         """The sum of all weighted products at μ = 1."""
-        return self.degree * self.size * self._weights.sum()
+        return sum(each.initial_complementarity() for each in self.pairs)
 
     @abstractmethod
     def duals(self) -> Array:
@@ -63,116 +68,104 @@ class Barrier(ABC):
         """The groups of the term whose `tapia_ratio` is below ``threshold``."""
         return self._on_all_groups(self.tapia_ratio() < threshold)
 
+    def snap(self, x: Array, active: Mask) -> Array:
+        """``x`` with the ``active`` groups exactly on their kink, if they are entries of it."""
+        on_x = self.term.operator is None
+        return np.where(np.repeat(active, self.term.group), 0.0, x) if on_x else x
+
+    def infeasibility(self) -> float:
+        """How far the slacks are from those of x, in sizes, on all ranks."""
+        return 0.0
+
+    def move_to(self, x: Vec) -> None:  # noqa: B027
+        """Take note of a new iterate."""
+
+    def dense_hessians(self) -> list[TermHessian]:
+        """What `linearise` adds to CᵀDC besides."""
+        return []
+
     @abstractmethod
     def linearise(self, x: Vec) -> TermHessian:
         """CᵀDC at the present slacks and multipliers."""
 
-    @abstractmethod
     def newton_rhs(self, mu: float, *, correct: bool) -> Array:
         """ξ + shift for a step toward ``mu``, which may ``correct`` for the last one's products."""
+        for each in self.pairs:
+            each.aim(mu, correct)
+        return self.shifted_duals()
+
+    @abstractmethod
+    def shifted_duals(self) -> Array:
+        """ξ + shift for the products that the `pairs` aim for."""
 
     @abstractmethod
     def recover_step(self, step: Vec) -> float:
         """Complete a step of x, and return the length at which it leaves the interior."""
 
-    @abstractmethod
     def complementarity(self, length: float) -> float:
         """The sum of all weighted products after that step."""
+        return sum(each.complementarity(length) for each in self.pairs)
 
-    @abstractmethod
-    def merit(self, length: float, mu: float) -> float:
-        """The change of the term and its logarithmic barrier along that step."""
+    def merit(self, length: float, mu: float, x: Vec | None = None) -> float:
+        """The change of the term and its logarithmic barrier along that step, to ``x``."""
+        return sum(each.barrier_change(length, mu) for each in self.pairs)
 
-    @abstractmethod
     def advance(self, length: float) -> None:
         """Take that step."""
+        for each in self.pairs:
+            each.advance(length)
 
 
-class _Linear(Barrier):
-    """Barriers of linear inequalities, which hold slacks and multipliers as rows of arrays."""
+class Bound(Barrier):
+    """C x + offset ≥ 0, where C is plus or minus the identity and the weights scale ξ."""
 
     def __init__(self, term: Term, size: float, x: Vec) -> None:
         super().__init__(term, size)
-        self._slack = self._central_slack(self._image(x)[:, 0])
-        self._multiplier = size / self._slack
-        # The latest Newton step, and D, the shift and the affine slack step that led to it.
-        self._slack_step = self._multiplier_step = self._target = 0 * self._slack
-        self._diagonal = self._shift = self._infeasibility = 0 * self._weights
+        self._side = Pairs(self._image(x)[:, 0].copy(), size, self._weights)
+        self.pairs = [self._side]
 
-    @abstractmethod
-    def _central_slack(self, z: Array) -> Array:
-        """The slacks on the central path at μ = 1, where C x + offset is ``z``."""
-
-    def _affine_slack_step(self, mu: float, correct: bool) -> Array:
-        """The step of each slack if its multiplier stood still."""
-        product = mu * self.size - (self._slack_step * self._multiplier_step if correct else 0)
-        return product / self._multiplier - self._slack
-
-    def _longest(self) -> float:
-        slacks = np.min(self._slack_step / self._slack, initial=0)
-        fastest = min(slacks, np.min(self._multiplier_step / self._multiplier, initial=0))
-        return -1 / fastest if fastest else np.inf
-
-    def complementarity(self, length: float) -> float:
-        slack = self._slack + length * self._slack_step
-        return float(
-            np.sum((slack * (self._multiplier + length * self._multiplier_step)) @ self._weights)
-        )
-
-    def merit(self, length: float, mu: float) -> float:
-        logarithms = np.log1p(length * self._slack_step / self._slack)
-        return -mu * self.size * float(np.sum(logarithms @ self._weights))
-
-    def advance(self, length: float) -> None:
-        self._slack += length * self._slack_step
-        self._multiplier += length * self._multiplier_step
-
-
-class Bound(_Linear):
-    """C x + offset ≥ 0, where C is plus or minus the identity and the weights scale ξ."""
-
-    def _central_slack(self, z: Array) -> Array:
-        return z[None].copy()
+    def snap(self, x: Array, active: Mask) -> Array:
+        return np.where(active, -self.term.scale * self.term.offset + 0.0, x)
 
     def duals(self) -> Array:
-        return self._on_all_groups(-self._multiplier.T)
+        return self._on_all_groups(-self._side.multiplier[:, None])
 
     def gap(self, x: Vec) -> float:
-        return float(self._weights @ (self._image(x)[:, 0] * self._multiplier[0]))
+        return self._side.total(self._image(x)[:, 0] * self._side.multiplier)
 
     def tapia_ratio(self) -> Array:
-        return self._slack[0] / (self.size * self._multiplier[0])
+        return self._side.ratio() / self.size
 
     def linearise(self, x: Vec) -> TermHessian:
-        self._diagonal = self._multiplier[0] / self._slack[0]
-        return TermHessian(self.term, self._on_all_groups(self._weights * self._diagonal))
+        return TermHessian(self.term, self._on_all_groups(self._weights / self._side.ratio()))
 
-    def newton_rhs(self, mu: float, *, correct: bool) -> Array:
-        self._target = self._affine_slack_step(mu, correct)
-        return self._on_all_groups(-(self._multiplier + self._diagonal * self._target).T)
+    def shifted_duals(self) -> Array:
+        side = self._side
+        return self._on_all_groups(-(side.multiplier + side.target() / side.ratio())[:, None])
 
     def recover_step(self, step: Vec) -> float:
-        self._slack_step = self.term.apply(step)[self._on].T
-        self._multiplier_step = self._diagonal * (self._target - self._slack_step)
-        return self._longest()
+        side = self._side
+        side.slack_step = self.term.apply(step)[self._on][:, 0]
+        side.multiplier_step = (side.target() - side.slack_step) / side.ratio()
+        return side.longest()
 
 
-class Absolute(_Linear):
+class Absolute(Barrier):
     """|z| for z = C x + offset, as the sum of its positive and negative parts.
 
     The multipliers of the parts are 1 − ξ and 1 + ξ. All four are stored, since forming the
     small ones by subtraction would lose their digits.
     """
 
-    degree = 2
-    _SIGNS = np.array([[1.0], [-1.0]])
-
-    def _central_slack(self, z: Array) -> Array:
-        small = self.size / 2 + self.size**2 / (2 * (np.hypot(self.size, z) + np.abs(z)))
-        return small + np.maximum(self._SIGNS * z, 0)
+    def __init__(self, term: Term, size: float, x: Vec) -> None:
+        super().__init__(term, size)
+        self._parts = Pairs(central_parts(self._image(x)[:, 0], size), size, self._weights)
+        self.pairs = [self._parts]
+        # D, z less the difference of its parts, and the shift of the latest Newton step.
+        self._diagonal = self._infeasibility = self._shift = 0 * self._weights
 
     def _xi(self) -> Array:
-        return np.clip((self._multiplier[1] - self._multiplier[0]) / 2, -1, 1)
+        return np.clip((self._parts.multiplier[1] - self._parts.multiplier[0]) / 2, -1, 1)
 
     def duals(self) -> Array:
         return self._on_all_groups(self._xi()[:, None])
@@ -182,23 +175,23 @@ class Absolute(_Linear):
         return float(self._weights @ (np.abs(z) - self._xi() * z))
 
     def tapia_ratio(self) -> Array:
-        return np.maximum(*(self._slack / self._multiplier)) / self.size
+        return np.maximum(*self._parts.ratio()) / self.size
 
     def linearise(self, x: Vec) -> TermHessian:
-        self._infeasibility = self._image(x)[:, 0] - (self._slack[0] - self._slack[1])
-        self._diagonal = 1 / np.sum(self._slack / self._multiplier, axis=0)
+        self._infeasibility = self._image(x)[:, 0] - np.subtract(*self._parts.slack)
+        self._diagonal = 1 / np.add(*self._parts.ratio())
         return TermHessian(self.term, self._on_all_groups(self._weights * self._diagonal))
 
-    def newton_rhs(self, mu: float, *, correct: bool) -> Array:
-        self._target = self._affine_slack_step(mu, correct)
-        self._shift = self._diagonal * (self._infeasibility - self._target[0] + self._target[1])
+    def shifted_duals(self) -> Array:
+        self._shift = self._diagonal * (self._infeasibility - np.subtract(*self._parts.target()))
         return self._on_all_groups((self._xi() + self._shift)[:, None])
 
     def recover_step(self, step: Vec) -> float:
+        parts = self._parts
         change = self._diagonal * self.term.apply(step)[self._on][:, 0] + self._shift
-        self._multiplier_step = -self._SIGNS * change
-        self._slack_step = self._target - self._slack / self._multiplier * self._multiplier_step
-        return self._longest()
+        parts.multiplier_step = -SIGNS * change
+        parts.slack_step = parts.target() - parts.ratio() * parts.multiplier_step
+        return parts.longest()
 
-    def merit(self, length: float, mu: float) -> float:
-        return length * float(np.sum(self._slack_step @ self._weights)) + super().merit(length, mu)
+    def merit(self, length: float, mu: float, x: Vec | None = None) -> float:
+        return length * self._parts.total(self._parts.slack_step) + super().merit(length, mu)

@@ -1,15 +1,19 @@
 """A strictly interior point with its multipliers, and Mehrotra's step along the central path."""
 
 from sparsecontrol.composite.problem import Composite, Point
+from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.linalg.collective import global_min, global_sum
 from sparsecontrol.linalg.space import Array, Mask, Vec
+from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
 from sparsecontrol.solvers.interior_point.start import Scales, central_point
+from sparsecontrol.solvers.method import Settings
 from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection, backtrack
-from sparsecontrol.solvers.newton.system import NewtonSystem
 
 _MOST_TRIES = 40
 # A step goes this share of the way to the edge of the interior.
 _FRACTION = 0.995
+# Where a solve costs far less than its factors, steps shorter than this are corrected again.
+_LONG_ENOUGH, _MOST_CORRECTORS = 0.8, 5
 
 
 class CentralPath:
@@ -17,17 +21,20 @@ class CentralPath:
 
     Attributes:
         point: The present x with f and its gradient.
-        barriers: One for each term with a weight, then one for each side that has bounds.
+        barriers: One for each term with a weight, each side that has bounds, and each constraint.
         mu: The mean product of slacks and multipliers, which starts at 1.
         multiplier_gradient: Σ Cᵀξ, what the barriers add to the gradient of f.
     """
 
-    def __init__(self, problem: Composite, system: NewtonSystem, scales: Scales, rtol: float):
-        self._problem, self._rtol, self._comm = problem, rtol, problem.space.comm
-        self.system, self.scales = system, scales
-        least = 1e-12 if problem.smooth.quadratic else 1e-4
-        self._inertia = InertiaCorrection(scales.curvature, least, 10, decay=4, negligible=1e-12)
-        self.point, self.barriers = central_point(problem, scales)
+    def __init__(
+        self, problem: Composite, scales: Scales, settings: Settings, soft: bool = False
+    ) -> None:
+        self._problem, self._settings, self._comm = problem, settings, problem.space.comm
+        self.system, self.scales = settings.newton_system(problem.space), scales
+        # For a quadratic f a shift only has to outweigh rounding, and a large one would stall.
+        least, growth, decay = (1e-18, 100, 30) if problem.smooth.quadratic else (1e-4, 10, 4)
+        self._inertia = InertiaCorrection(scales.curvature, least, growth, decay, min(least, 1e-12))
+        self.point, self.barriers = central_point(problem, scales, soft)
         self._first = global_sum(self._comm, [b.initial_complementarity() for b in self.barriers])
         self.mu = self._mean_product(0.0)
         self.multiplier_gradient = self._transposed([b.duals() for b in self.barriers])
@@ -39,6 +46,34 @@ class CentralPath:
         for barrier, values in zip(self.barriers, duals, strict=True):
             result += barrier.term.adjoint(barrier.term.weights[:, None] * values)
         return result
+
+    @property
+    def gap(self) -> float:
+        """The sum of all products of slacks and multipliers."""
+        return self.mu * self._first
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the optimality conditions are linear but for those products."""
+        limits = [each.limit for each in self.barriers if isinstance(each, LimitBarrier)]
+        return self._problem.smooth.quadratic and all(limit.linear for limit in limits)
+
+    def infeasibility(self) -> float:
+        """How far the slacks are from those of x. Each step cuts it by its length."""
+        return max((each.infeasibility() for each in self.barriers), default=0.0)
+
+    def decrement(self, point: Point) -> float:
+        """The fall that the last Newton matrix predicts from the Lagrangian's gradient there."""
+        residual = point.gradient + self.multiplier_gradient
+        return abs(self.system.solve(residual, 1e-4).dot(residual)) / 2
+
+    def _hessian(self) -> Hessian:
+        """That of the Lagrangian."""
+        problem, x = self._problem, self.point.x
+        if problem.limits is None or self.is_linear:
+            return problem.smooth.hessian(x)
+        rows = [each for each in self.barriers if isinstance(each, LimitBarrier)]
+        return problem.limits.hessian(x, {b.limit: b.term.weights * b.duals()[:, 0] for b in rows})
 
     def _mean_product(self, length: float) -> float:
         products = global_sum(self._comm, [b.complementarity(length) for b in self.barriers])
@@ -59,12 +94,17 @@ class CentralPath:
 
     def stationarity(self, point: Point) -> float:
         """The relative size of the gradient of the Lagrangian at ``point``."""
-        slope = self._problem.space.slope(point.gradient + self.multiplier_gradient)
-        return self._problem.space.norm(slope * self._problem.movable) / self.scales.gradient
+        space, movable = self._problem.space, self._problem.movable
+        slope = space.slope(point.gradient + self.multiplier_gradient)
+        # Constraints can drive x to where the gradient is far larger than at zero.
+        here = space.dual_norm(point.gradient) if self._problem.limits else 0.0
+        return space.norm(slope * movable) / max(self.scales.gradient, here)
 
     def _direction(self, mu: float, *, correct: bool, error: float) -> tuple[Vec, float]:
         """The Newton step toward ``mu``, and the length at which it leaves the interior."""
-        sides = [each.newton_rhs(mu, correct=correct) for each in self.barriers]
+        return self._solve([each.newton_rhs(mu, correct=correct) for each in self.barriers], error)
+
+    def _solve(self, sides: list[Array], error: float) -> tuple[Vec, float]:
         rhs = -(self.point.gradient + self._transposed(sides))
         size = self._problem.space.dual_norm(rhs)
         step = self.system.solve(
@@ -72,11 +112,31 @@ class CentralPath:
         )
         return step, global_min(self._comm, [each.recover_step(step) for each in self.barriers])
 
+    def _recentred(self, step: Vec, longest: float, mu: float, error: float) -> tuple[Vec, float]:
+        """Gondzio's correctors, for as long as they lengthen a short step."""
+        pairs = [each for barrier in self.barriers for each in barrier.pairs]
+        for _ in range(_MOST_CORRECTORS if self.system.is_factorised else 0):
+            if longest >= _LONG_ENOUGH:
+                break
+            for each in pairs:
+                each.recentre(mu, min(1.5 * longest + 0.3, 1))
+            new, length = self._solve([each.shifted_duals() for each in self.barriers], error)
+            if length < 1.01 * longest:
+                for each in pairs:
+                    each.undo_recentring()
+                for barrier in self.barriers:
+                    barrier.shifted_duals()
+                    barrier.recover_step(step)
+                break
+            step, longest = new, length
+        return step, longest
+
     def _predict(self, error: float) -> float | None:
         """Factorise, with curvature added until the matrix is positive definite, and aim at 0."""
         problem = self._problem
-        hessian = problem.smooth.hessian(self.point.x)
+        hessian = self._hessian()
         curvatures = [each.linearise(self.point.x) for each in self.barriers]
+        curvatures += [rows for each in self.barriers for rows in each.dense_hessians()]
         self._inertia.decrease()
         for _ in range(_MOST_TRIES):
             diagonal = self._inertia.shift * problem.space.weights
@@ -90,24 +150,28 @@ class CentralPath:
     def step(self) -> float:
         """Take one predictor-corrector step, and return its length. Zero means failure."""
         stationarity = self.stationarity(self.point)
-        error = max(1e-2 * (self.mu or stationarity**2), 1e-3 * self._rtol)
+        error = max(1e-2 * (self.mu or stationarity**2), 1e-3 * self._settings.rtol)
         longest = self._predict(error)
         if longest is None:
             return 0.0
         target = self.mu * (self._mean_product(min(longest, 1)) / (self.mu or 1)) ** 3
-        guarded = bool(self._inertia.shift) or not self._problem.smooth.quadratic
+        guarded = bool(self._inertia.shift) or not self.is_linear
         if guarded:  # μ must not fall faster than the stationarity error does.
             target = max(target, min(self.mu, 1e-2 * stationarity))
         for correct in (True, False):
             step, longest = self._direction(target, correct=correct, error=error)
+            if correct:
+                step, longest = self._recentred(step, longest, target, error)
             length = min(1.0, _FRACTION * longest)
             found = self._search(step, length, target, guarded)
             if found is not None:
-                if found[1] < length / 2:  # The quadratic model holds only for shorter steps.
+                # The quadratic model holds only for shorter steps, unless it is exact.
+                if found[1] < length / 2 and not self.is_linear:
                     self._inertia.increase(8, 1e-2)
                 self.point, length = found
                 for barrier in self.barriers:
                     barrier.advance(length)
+                    barrier.move_to(self.point.x)
                 self._update_mu()
                 return length
         return 0.0
@@ -118,14 +182,14 @@ class CentralPath:
         """If ``guarded``, backtrack until the barrier function falls, up to rounding."""
         problem, point = self._problem, self.point
 
-        def barriers(length: float) -> float:
-            return global_sum(self._comm, [each.merit(length, mu) for each in self.barriers])
+        def barriers(length: float, x: Vec | None = None) -> float:
+            return global_sum(self._comm, [each.merit(length, mu, x) for each in self.barriers])
 
         def attempt(length: float) -> Point | None:
             new = problem.try_evaluate(problem.clip(point.x.array_r + length * step.array_r))
             if not (new and guarded):
                 return new
-            change = problem.smooth_change(point, new) + barriers(length)
+            change = problem.smooth_change(point, new) + barriers(length, new.x)
             return new if change <= ARMIJO * length * slope + noise else None
 
         slope = (

@@ -47,6 +47,9 @@ class Norm(Barrier):
         self._primal_step = self._dual_step = self._target = 0 * self._primal
         self._shift, self._infeasibility, self._w = 0 * z, 0 * z, _Scaling(self._primal, self._dual)
 
+    def initial_complementarity(self) -> float:
+        return self.size * self._weights.sum()
+
     def duals(self) -> Array:
         return self._on_all_groups(-self._dual[1:].T)
 
@@ -74,6 +77,9 @@ class Norm(Barrier):
             quotient = np.vstack([height, (product[1:] - height * scaled[1:]) / scaled[0]])
             self._target -= self._w.apply(quotient)
         self._shift = self._w.weigh(self._infeasibility - self._target[1:])
+        return self.shifted_duals()
+
+    def shifted_duals(self) -> Array:
         return self._on_all_groups((self._shift - self._dual[1:]).T)
 
     def recover_step(self, step: Vec) -> float:
@@ -91,7 +97,7 @@ class Norm(Barrier):
         primal = self._primal + length * self._primal_step
         return float(self._weights @ _dot(primal, self._dual + length * self._dual_step))
 
-    def merit(self, length: float, mu: float) -> float:
+    def merit(self, length: float, mu: float, x: Vec | None = None) -> float:
         step = length * self._primal_step
         growth = _dot(_mirror(step), 2 * self._primal + step) / _det(self._primal)
         return float(self._weights @ (step[0] - mu * self.size * np.log1p(growth) / 2))

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsecontrol.composite.limits import Limit
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.linalg.collective import global_any, global_max, global_sum
-from sparsecontrol.linalg.space import Vec
+from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.penalties.penalty import L1
 from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 from sparsecontrol.solvers.interior_point.barriers import Absolute, Barrier, Bound
+from sparsecontrol.solvers.interior_point.budget_barrier import BudgetBarrier
 from sparsecontrol.solvers.interior_point.cone_barrier import Norm
+from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
 
@@ -26,26 +29,30 @@ class Scales:
     objective: float
     step: Vec
 
+    def widened(self) -> "Scales":
+        """Those of a solution that is far larger, because f curves far less."""
+        return Scales(self.gradient, 1e-4 * self.curvature, 1e4 * self.objective, 1e4 * self.step)
+
 
 def estimate_scales(problem: Composite, system: NewtonSystem) -> Scales:
     """The scales, from a steepest descent step or, if that is cheap, a Newton step."""
-    space, origin, comm = problem.space, problem.origin, problem.space.comm
-    gradient, images = origin.gradient.copy(), {t: t.image(origin.x) for t in _weighted(problem)}
+    space, origin = problem.space, problem.origin
+    gradient, images = origin.gradient.copy(), _images(problem, origin.x)
     for term, image in images.items():
-        if global_any(comm, sizes := magnitudes(image)):
-            gradient += term.adjoint((term.weights / np.where(sizes, sizes, 1))[:, None] * image)
+        sizes = magnitudes(image)
+        gradient += term.adjoint((term.weights / np.where(sizes, sizes, 1))[:, None] * image)
     gradient = gradient if gradient.norm() else problem.first.gradient
     direction = space.vector(space.slope(gradient) if gradient.norm() else 1.0)
     hessian = problem.smooth.hessian(origin.x)
     curvature = abs(hessian.apply(direction).dot(direction))
     for term, image in images.items():
-        if distance := _size(term, image):
-            curvature += _size(term, term.apply(direction)) ** 2 / distance
+        if term.on_state or not curvature:  # A norm counts as the parabola that touches it here.
+            curvature += _size(term, term.apply(direction)) ** 2 / _size(term, image)
     length = space.norm(direction.array_r)
     reach = space.norm(problem.start.array_r) or space.norm(1.0)
     step = direction / (curvature := curvature / length**2 or length / reach)
     if hessian.complete:  # A stiffness matrix makes the step along the gradient far too short.
-        flat = [TermHessian(term, 0 * term.weights) for term in images]
+        flat = [TermHessian(term, 0 * term.weights) for term in _weighted(problem)]
         system.update(hessian, 1e-5 * curvature * space.weights, flat, problem.movable)
         newton = system.solve(gradient, 1e-2)
         step = (
@@ -58,11 +65,48 @@ def estimate_scales(problem: Composite, system: NewtonSystem) -> Scales:
         if promised <= 0 or (trial and trial.value <= origin.value - 0.1 * promised):
             break
         step = step / 4
-    return Scales(space.dual_norm(gradient) or 1.0, curvature, abs(step.dot(gradient)) or 1.0, step)
+    size, fall = space.dual_norm(gradient), abs(step.dot(gradient))
+    for limit in problem.limits.items if problem.limits else []:
+        if isinstance(limit, Limit) and (needed := _restoring_step(limit, origin.x)):
+            image = hessian.apply(needed)
+            cost = abs(image.dot(needed)) + abs(gradient.dot(needed))
+            cost += sum(_size(term, term.apply(needed)) for term in _weighted(problem))
+            size = max(size, cost / space.norm(needed.array_r))
+            step = needed if not fall or needed.norm() > step.norm() else step
+            fall = max(fall, cost)
+    return Scales(size or 1.0, curvature, fall or 1.0, step)
 
 
-def central_point(problem: Composite, scales: Scales) -> tuple[Point, list[Barrier]]:
-    """A point inside the bounds, with a barrier for each term and then for each bounded side."""
+def _images(problem: Composite, x: Vec) -> dict[Term, Array]:
+    """C x + offset for the terms in which that is more than the rounding of a constant x."""
+    space, images = problem.space, {}
+    rough = np.random.default_rng(space.comm.rank).uniform(-1e-12, 1e-12, len(space.weights))
+    for term in _weighted(problem):
+        image = term.image(x)
+        if not term.on_state and x.norm():
+            noise = magnitudes(term.apply(space.vector(rough * x.array_r)))
+            image = image * (magnitudes(image) > noise)[:, None]
+        if _size(term, image):
+            images[term] = image
+    return images
+
+
+def _restoring_step(limit: Limit, x: Vec) -> Vec | None:
+    """The steepest descent step on the squared violation at ``x``, if there is one."""
+    space, over = limit.space, limit.overshoot(x)
+    if not global_any(space.comm, over):
+        return None
+    jacobian = limit.jacobian(x)
+    direction = space.vector(space.slope(jacobian.adjoint(limit.measure * over)))
+    rate = space.dot(direction.array_r, direction.array_r)
+    return direction * (global_sum(space.comm, limit.measure * over**2) / rate) if rate else None
+
+
+def central_point(problem: Composite, scales: Scales, soft: bool) -> tuple[Point, list[Barrier]]:
+    """A point inside the bounds, with a barrier for each term, bounded side and constraint.
+
+    With ``soft``, the smooth constraints become quadratic penalties.
+    """
     space, comm = problem.space, problem.space.comm
     reach = global_max(comm, np.abs(scales.step.array_r))
     margin = np.minimum(reach, (problem.upper - problem.lower) / 2)
@@ -82,6 +126,19 @@ def central_point(problem: Composite, scales: Scales) -> tuple[Point, list[Barri
             term = Term(L1(unit), space, unit * space.weights * present, space.weights)
             term.scale, term.offset = side, np.where(present, -side * bound, 0)
             barriers.append(Bound(term, size, x))
+    for limit in problem.limits.items if problem.limits else []:
+        if isinstance(limit, Limit):
+            jacobian, volume = limit.jacobian(x), global_sum(comm, limit.measure)
+            change = np.append(limit.overshoot(x), jacobian.apply(scales.step))
+            # The step may happen to leave c alone, so what any step of its length can do counts.
+            mean = space.dual_norm(jacobian.adjoint(limit.measure)) / volume
+            size = global_max(comm, np.abs(change), mean * space.norm(scales.step.array_r)) or 1.0
+            unit = scales.objective / (size * volume)
+            barriers.append(LimitBarrier(limit, size, unit, x, soft))
+        else:
+            volume = global_sum(comm, space.weights)
+            size = max(space.dot(np.abs(v.array_r), 1.0) for v in (scales.step, x)) / volume
+            barriers.append(BudgetBarrier(limit, size, scales.objective / (size * volume), x))
     return point, barriers
 
 
@@ -89,5 +146,5 @@ def _weighted(problem: Composite) -> list[Term]:
     return [term for term in problem.terms if global_any(problem.space.comm, term.weights)]
 
 
-def _size(term: Term, image: np.ndarray) -> float:
+def _size(term: Term, image: Array) -> float:
     return global_sum(term.space.comm, term.weights * magnitudes(image))

@@ -7,7 +7,7 @@ import numpy as np
 from sparsecontrol.composite.smooth import KKTBlocks
 from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.linear_solver import LinearSolver
-from sparsecontrol.linalg.matrices import diagonal_matrix
+from sparsecontrol.linalg.matrices import diagonal_matrix, product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec, filled
 from sparsecontrol.penalties.term import Term, TermHessian
@@ -22,6 +22,7 @@ _PIVOTING = {
     "mat_mumps_icntl_12": 1,
     "mat_mumps_icntl_14": 60,
 }
+_RUIZ_SWEEPS = 4
 
 
 class SparseNewtonMatrix:
@@ -80,7 +81,7 @@ class KKTSystem:
         ⎣ A   B   0  ⎦ ⎣ dp ⎦   ⎣ 0 ⎦
 
     Attributes:
-        indefinite: Whether the reduced matrix has a negative eigenvalue, by the inertia.
+        negative: The negative eigenvalues of the reduced matrix, or None if it is singular.
     """
 
     def __init__(self, space: Space, dimension: int) -> None:
@@ -89,7 +90,7 @@ class KKTSystem:
         self._solver: LinearSolver | None = None
         self._layout: list[int] = []
         self._controls, self._scale, self._count = slice(0), space.vector(), lambda: None
-        self.indefinite = False
+        self.negative: int | None = 0
 
     def factorise(
         self, coupling: KKTBlocks, sparse: Mat, on_state: list[TermHessian], free: Mask
@@ -106,8 +107,14 @@ class KKTSystem:
         matrix = PETSc.Mat().createNest(blocks, comm=a.comm).convert("aij")
         states = a.getLocalSize()[0]
         self._controls = slice(states, states + len(free))
-        self._scale = filled(matrix.createVecLeft(), self._equilibrate(a, b, q, sparse, free))
+        self._scale = filled(matrix.createVecLeft(), self._equilibrate(coupling, q, sparse, free))
         matrix.diagonalScale(self._scale, self._scale)
+        # Where barriers fix both the state and the control, rows of the equation are now tiny.
+        for _ in range(_RUIZ_SWEEPS if on_state else 0):
+            sums = _row_sums(matrix)
+            factors = filled(self._scale, 1 / np.sqrt(np.where(sums > 0, sums, 1)))
+            matrix.diagonalScale(factors, factors)
+            self._scale *= factors
         # The scaling has emptied the rows of fixed entries, and the adjoint has no diagonal.
         diagonal = matrix.getDiagonal()
         diagonal.array[self._controls][~free] = 1.0
@@ -126,26 +133,33 @@ class KKTSystem:
         else:
             matrix.copy(self._solver.matrix, _SAME)
             self._solver.update(self._solver.matrix)
-        self.indefinite = self._solver.negative_pivots() > a.getSize()[0]
+        probe, reason = self._solver.attempt(filled(self._scale, 1.0))
+        regular = reason > 0 and np.isfinite(probe.norm())
+        self.negative = self._solver.negative_pivots() - a.getSize()[0] if regular else None
 
-    def _equilibrate(self, a: Mat, b: Mat, q: Mat, sparse: Mat, free: Mask) -> Array:
+    def _equilibrate(self, blocks: KKTBlocks, q: Mat, sparse: Mat, free: Mask) -> Array:
         """A symmetric scaling that frees the pivoting from units and from the grading of a mesh."""
-        comm, state = self._space.comm, 1 / np.sqrt(_row_sums(a))
-        size = global_max(comm, state**2 * _row_sums(q)) or 1.0
-        state, adjoint = state / np.sqrt(size), state * np.sqrt(size)
+        comm, a, b, sums = self._space.comm, blocks.state, blocks.control, _row_sums(q)
+        state = 1 / np.sqrt(_row_sums(a))
+        # A barrier makes a few rows of Q huge. They are scaled alone, and do not set the size.
+        size = global_max(comm, state**2 * _row_sums(blocks.state_state))
+        size = size or global_max(comm, state**2 * sums) or 1.0
+        state, adjoint = 1 / np.sqrt(np.maximum(size / state**2, sums)), state * np.sqrt(size)
         scaled = b.copy()
         scaled.diagonalScale(L=filled(a.createVecLeft(), adjoint))
         reach = np.maximum(_row_sums(_transposed(scaled)), np.sqrt(_row_sums(sparse)))
         return np.concatenate([state, free / np.where(reach > 0, reach, 1), adjoint])
 
-    def solve(self, r: Vec) -> Vec:
-        """The control part of the solution."""
+    def solve(self, r: Vec, *, refine: bool = False) -> Vec:
+        """The control part of the solution. To ``refine`` makes its small entries accurate too."""
         assert self._solver is not None
         self._count()
         b = filled(self._scale, 0)
         b.array[self._controls] = r.array_r
-        x = self._solver.solve(b * self._scale) * self._scale
-        return self._space.vector(x.array_r[self._controls])
+        x = self._solver.solve(b := b * self._scale)
+        if refine:
+            x += self._solver.solve(b - product(self._solver.matrix, x))
+        return self._space.vector((x * self._scale).array_r[self._controls])
 
 
 def _count(matrix: Mat) -> int:

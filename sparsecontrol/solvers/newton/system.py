@@ -1,6 +1,7 @@
 """The linear system of every second-order method: the Hessian of f, enriched by the penalty."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,12 @@ from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec
 from sparsecontrol.linalg.subspace import Subspace
-from sparsecontrol.penalties.term import TermHessian
+from sparsecontrol.penalties.term import DenseRows, TermHessian
 from sparsecontrol.solvers.newton.assembled import KKTSystem, SparseNewtonMatrix
+from sparsecontrol.solvers.newton.border import bordered
 from sparsecontrol.solvers.newton.preconditioners import group_inverse, is_mass_like, sparse_inverse
 
 _SUBJECT = "the Newton system"
-# About as many CG iterations as cost half a factorisation of the coupled system.
-_PATIENCE = 60
 _MOST_ITERATIONS = 1000
 _MOST_REFINEMENTS = 25
 # Longer groups would make dense blocks.
@@ -31,7 +31,8 @@ class NewtonSystem:
     If H is a sparse matrix, the sum is assembled and goes to the linear solver that the user
     chose. Otherwise CG runs on the action of H. Its preconditioner is the sparse part of the
     sum with a low-rank model of the rest, and, once that needs too many iterations, the coupled
-    state and adjoint system. One object serves a whole run, and keeps its symbolic factors.
+    state and adjoint system. `DenseRows` border that preconditioner, and are never assembled.
+    One object serves a whole run, and keeps its symbolic factors.
 
     Attributes:
         indefinite: Whether the last solve showed that the matrix is not positive definite. Its
@@ -45,8 +46,10 @@ class NewtonSystem:
         self._assembled: LinearSolver | None = None
         self._coupled: KKTSystem | None = None
         self._hessian, self._curvatures = Hessian(lambda step: 0 * step), list[TermHessian]()
+        self._dense: list[TermHessian] = []
         self._diagonal, self._subspace = space.vector(), Subspace(space, space.weights < 0)
-        self._krylov: Krylov | None = None
+        self._krylov: Krylov | None = None  # None where the KKT system shows it to be of no use.
+        self._inverse: Action = lambda residual: residual
         self._unresolved, self._mark = 0.0, 0
         self.indefinite = False
         self.iterations = 0
@@ -59,7 +62,9 @@ class NewtonSystem:
         free: Mask | None = None,
     ) -> None:
         """Set the matrix. ``diagonal`` includes the weights."""
-        self._hessian, self._curvatures = hessian, list(curvatures)
+        self._hessian = hessian
+        self._dense = [c for c in curvatures if isinstance(c.term, DenseRows)]
+        self._curvatures = [c for c in curvatures if c not in self._dense]
         self._diagonal = self._space.vector(diagonal)
         self._subspace = Subspace(self._space, free)
         self._mark = hessian.low_rank.compressions if hessian.low_rank else 0
@@ -67,17 +72,26 @@ class NewtonSystem:
             return
         if hessian.complete:
             self._set_up_assembled()
-        elif self._may_couple() and (self._coupled or self._has_derivatives()):
+        elif self._may_couple() and (self._coupled or self._needs_coupling()):
             self._set_up_coupled()
         else:
             self._set_up_reduced()
+
+    @property
+    def is_factorised(self) -> bool:
+        """Whether a solve takes a few substitutions, and so costs far less than an `update`."""
+        return bool(self._coupled or (self._assembled and self._assembled.direct))
+
+    def largest_factor(self) -> tuple[int, int]:
+        """The rows and entries of the largest factor held for an assembled matrix, or zeros."""
+        return self._assembled.largest_factor() if self._assembled else (0, 0)
 
     def apply(self, step: Vec) -> Vec:
         """The whole matrix times ``step``, on all entries."""
         image = self._hessian.apply(step)
         self._observe(step, image)
         image += self._diagonal * step
-        for curvature in self._curvatures:
+        for curvature in self._curvatures + self._dense:
             image += curvature.apply(step)
         return image
 
@@ -107,9 +121,14 @@ class NewtonSystem:
             return self._space.vector()
         if self._hessian.complete:
             return subspace.extend(self._solve_assembled(b, rtol))
-        assert self._krylov is not None
-        patient = self._coupled is None and self._may_couple()
-        most = _PATIENCE if patient else _MOST_REFINEMENTS if self._coupled else _MOST_ITERATIONS
+        if self._krylov is None:
+            self.indefinite = True
+            return self._space.vector()
+        patience = self._hessian.kkt_cost
+        patient = self._coupled is None and self._may_couple() and patience < _MOST_ITERATIONS
+        most = (
+            int(patience) if patient else _MOST_REFINEMENTS if self._coupled else _MOST_ITERATIONS
+        )
         step, reason, iterations = self._krylov.solve(
             subspace.restricted(self.apply), b, rtol, most
         )
@@ -117,7 +136,9 @@ class NewtonSystem:
         if patient and reason == Reason.DIVERGED_MAX_IT:
             self._set_up_coupled()
             return self._solve(rhs, rtol)
-        self.indefinite = reason in INDEFINITE or bool(self._coupled and self._coupled.indefinite)
+        if self._coupled and reason in INDEFINITE:  # The inertia is right, so rounding misled CG.
+            return subspace.extend(step if step.norm() else self._inverse(b))
+        self.indefinite = reason in INDEFINITE
         return subspace.extend(step)
 
     def _sparse_part(self, curvatures: list[TermHessian], shift: float = 0.0) -> Mat:
@@ -130,7 +151,12 @@ class NewtonSystem:
             self._assembled.update(matrix)
         else:
             self._assembled = LinearSolver(
-                matrix, self._options, _SUBJECT, dimension=self._hessian.dimension, symmetric=True
+                matrix,
+                self._options,
+                _SUBJECT,
+                dimension=self._hessian.dimension,
+                symmetric=True,
+                after=self._assembled,
             )
 
     def _solve_assembled(self, b: Vec, rtol: float) -> Vec:
@@ -149,6 +175,11 @@ class NewtonSystem:
         chosen = {"pc_type", "ksp_max_it"} & set(self._options.petsc)
         return self._hessian.kkt is not None and not chosen
 
+    def _needs_coupling(self) -> bool:
+        """Whether CG would do badly without the KKT system. A barrier on the state defeats it."""
+        on_state = any(c.term.on_state for c in self._curvatures)
+        return on_state or (self._hessian.has_cheap_kkt and self._has_derivatives())
+
     def _has_derivatives(self) -> bool:
         """Whether the matrix has operators or stiffness, which no pointwise inverse can match."""
         sparse = self._hessian.sparse
@@ -159,11 +190,19 @@ class NewtonSystem:
         assert self._hessian.kkt is not None
         on_control = [c for c in self._curvatures if not c.term.on_state]
         on_state = [c for c in self._curvatures if c.term.on_state]
-        self._coupled = self._coupled or KKTSystem(self._space, self._hessian.dimension)
+        # Time counts as a dimension of the factors.
+        dimension = min(self._hessian.dimension + (not self._hessian.has_cheap_kkt), 3)
+        self._coupled = self._coupled or KKTSystem(self._space, dimension)
         self._coupled.factorise(
-            self._hessian.kkt, self._sparse_part(on_control), on_state, self._subspace.free
+            self._hessian.kkt(), self._sparse_part(on_control), on_state, self._subspace.free
         )
-        self._set_up_krylov(self._subspace.restricted(self._coupled.solve), None)
+        self._krylov, negative = None, self._coupled.negative
+        if negative is not None and (negative <= 0 or self._dense):
+            # A huge D multiplies the error in its own row of the step.
+            solve = partial(self._coupled.solve, refine=bool(on_state or self._dense))
+            inverse = self._subspace.restricted(solve)
+            if negative > self._set_up_krylov(inverse, None):
+                self._krylov = None
 
     def _set_up_reduced(self) -> None:
         hessian, subspace = self._hessian, self._subspace
@@ -189,9 +228,12 @@ class NewtonSystem:
         deficit = global_max(self._space.comm, -diagonal / self._space.weights)
         return self._unresolved + 2 * deficit + (1e-3 * size or 1.0)
 
-    def _set_up_krylov(self, inverse: Action, sparse: Mat | None) -> None:
+    def _set_up_krylov(self, inverse: Action, sparse: Mat | None) -> int:
+        """Set up CG, and return how many negative eigenvalues the dense rows take away."""
         options = dict(self._options.petsc)
-        self._krylov = Krylov(self._subspace, inverse, sparse, options, _SUBJECT)
+        self._inverse, removed = bordered(inverse, self._dense, self._subspace)
+        self._krylov = Krylov(self._subspace, self._inverse, sparse, options, _SUBJECT)
+        return removed
 
     def _observe(self, step: Vec, image: Vec) -> None:
         """Update the low-rank model by a product with H, and note what it lacked."""
