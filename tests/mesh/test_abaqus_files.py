@@ -108,6 +108,11 @@ def test_each_way_to_give_a_boundary(read, lines, expected):
     assert middles(domain, "s") == expected and "s" not in domain.regions
 
 
+def test_stray_nodes_of_a_set_are_noted(read):
+    domain, notes = read(f"{PLATE}*Nset, nset=s\n1, 4, 7, 9\n")
+    assert middles(domain, "s") == LEFT and "left out of 's'" in notes
+
+
 def test_the_sides_and_edges_of_shells_and_an_analytical_surface(read):
     surfaces = "*Surface, name=up\n1, SPOS\n2, S2\n*Surface, name=edge\n1, E4\n3, S6\n"
     surfaces += "*Surface, type=SEGMENTS, name=die\nSTART, 0., 0.\nLINE, 1., 0.\n"

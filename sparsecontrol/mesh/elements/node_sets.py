@@ -22,11 +22,11 @@ def add_facets_of_node_sets(raw: RawMesh, dim: int) -> None:
     is_corner = np.zeros(len(raw.points), dtype=bool)
     for block in cells:
         is_corner[block.nodes[:, : CORNERS[block.shape]]] = True
-    lost = []
+    lost, partly = [], []
     for label, nodes in wanted.items():
         member = np.zeros(len(raw.points), dtype=bool)
         member[nodes[nodes >= 0]] = True
-        faces = _faces(cells, member, raw.convention, is_corner)
+        faces, whole = _faces(cells, member, raw.convention, is_corner)
         for rows in faces:
             raw.blocks.append(
                 Block(FACE_SHAPES[rows.shape[1]], rows, {label: np.arange(len(rows))})
@@ -34,14 +34,18 @@ def add_facets_of_node_sets(raw: RawMesh, dim: int) -> None:
         if not faces:
             raw.declared.setdefault(dim - 1, []).append(label)
             lost.append(label.name)
+        elif not whole:
+            partly.append(label.name)
+    if partly:
+        raw.notes.append(f"nodes on no side of a cell were left out of {listing(partly)}.")
     if lost:
         raw.notes.append(f"node sets that cover no side of a cell were left out: {listing(lost)}.")
 
 
 def _faces(
     cells: list[Block], member: NDArray, convention: str, is_corner: NDArray
-) -> list[NDArray]:
-    """The corners of the facets that the set of the ``member`` nodes stands for."""
+) -> tuple[list[NDArray], bool]:
+    """The corners of the facets that the ``member`` nodes stand for, and if none is left over."""
     found, complete, filled = [], [], np.zeros_like(member)
     has_middles = False
     for block in cells:
@@ -64,4 +68,6 @@ def _faces(
     if 2 * np.sum(left & filled) > np.sum(left):
         left[:] = False
     chosen = [rows[out | left[rows].any(axis=1)] for rows, out in zip(found, exterior, strict=True)]
-    return [rows for rows in chosen if len(rows)]
+    for rows in chosen:
+        left[rows] = False
+    return [rows for rows in chosen if len(rows)], not left.any()

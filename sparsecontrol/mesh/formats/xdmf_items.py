@@ -20,7 +20,7 @@ class XdmfFile:
     def __init__(self, path: Path) -> None:
         self._folder = path.parent
         try:
-            self.root = ElementTree.fromstring(decode(path.read_bytes()).lstrip())
+            self.root = _parsed(path.read_bytes())
         except ElementTree.ParseError as error:
             raise SparseControlError(f"{path.name} is truncated or is not XML ({error}).") from None
         for element in self.root.iter():
@@ -105,6 +105,14 @@ class XdmfFile:
             raise SparseControlError(
                 f"its data file {name} is truncated or damaged ({error})."
             ) from None
+
+
+def _parsed(content: bytes) -> Element:
+    """By the encoding that the file declares, or else as an editor may have saved it since."""
+    try:
+        return ElementTree.fromstring(content)
+    except (ElementTree.ParseError, ValueError, LookupError):
+        return ElementTree.fromstring(decode(content).lstrip())
 
 
 def _inline(item: Element, text: str) -> NDArray:

@@ -119,7 +119,7 @@ def _elements(cards: list[Card]) -> dict[tuple, list[list[int]]]:
         if card[0] not in _ELEMENTS:
             continue
         (shape, most), number = _ELEMENTS[card[0]], integer(card, 1)
-        group, first = (0, 2) if card[0] == "CONROD" else (integer(card, 2, number), 3)
+        group, first = (0, 2) if card[0] == "CONROD" else (integer(card, 2, 0), 3)
         nodes = [integer(card, at, 0) for at in range(first, first + most)]
         while len(nodes) > CORNERS[shape] and not nodes[-1]:
             nodes.pop()
