@@ -104,7 +104,7 @@ def _draw_tile(axes: Axes, scene: Scene, edges: NDArray, tile: _Tile) -> None:
 
 def _extent(data: MeshData, pieces: NDArray) -> str:
     points = data.points[pieces.ravel()]
-    points[abs(points) < 1e-9 * np.ptp(data.points, axis=0).max()] = 0
+    points[abs(points) < 1e-6 * np.ptp(data.points, axis=0).max()] = 0
     spans = []
     for axis, values in zip("xyz", points.T, strict=False):
         low, high = f"{values.min():.4g}", f"{values.max():.4g}"

@@ -126,7 +126,9 @@ XDMF = """<Xdmf><Domain><Grid>
 <Set Name="left" SetType="Node"><DataItem Dimensions="2">0 3</DataItem></Set>
 <Set Name="low" SetType="Cell"><DataItem Dimensions="1">0</DataItem></Set>
 <Attribute Name="flux" Center="Face"><DataItem Dimensions="1">0</DataItem></Attribute>
-</Grid></Domain></Xdmf>"""
+</Grid><Grid Name="part" GridType="Subset"><DataItem Dimensions="1">0</DataItem>
+<Attribute Name="k" Center="Cell"><DataItem Dimensions="1">5</DataItem></Attribute></Grid>
+</Domain></Xdmf>"""
 
 
 def test_xdmf_with_offsets_slabs_separate_coordinates_and_sets(tmp_path):
@@ -134,6 +136,7 @@ def test_xdmf_with_offsets_slabs_separate_coordinates_and_sets(tmp_path):
     domain, notes = noted(written(tmp_path / "m.xmf", XDMF))
     assert (size(domain), size(domain, "low")) == pytest.approx((3, 1.5))
     assert middles(domain, "left") == [(0, 0.5)] and "left out: 'flux'" in notes
+    assert "subset grid 'part' was left out" in notes
     for old, new in [("HyperSlab", "Function"), ("Triangle", "2DSMesh"), ("X_Y", "VXVY")]:
         with pytest.raises(SparseControlError, match=f"(?i){new}.* not supported"):
             read_mesh(written(tmp_path / "m.xmf", XDMF.replace(old, new)))

@@ -102,11 +102,13 @@ def test_a_quadrilateral_that_is_not_convex_is_cut_inside(tmp_path):
     assert size(noted(written(tmp_path / "m.msh", text))[0], 1) == pytest.approx(8.8)
 
 
-def test_curved_walls_stay_curved(tmp_path):
+@pytest.mark.parametrize("suffix", ["msh", "inp", "bdf", "vtk"])
+def test_curved_prisms_stay_curved(tmp_path, suffix):
+    path = tmp_path / f"m.{suffix}"
     with modeller(ElementOrder=2, SecondOrderIncomplete=1, MeshSizeMax=0.4) as gmsh:
         disk = gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
         gmsh.model.occ.extrude([(2, disk)], 0, 0, 1, [2], recombine=True)
         gmsh.model.occ.synchronize()
         gmsh.model.mesh.generate(3)
-        gmsh.write(str(tmp_path / "m.msh"))
-    assert size(noted(tmp_path / "m.msh")[0]) == pytest.approx(np.pi, rel=2e-4)  # flat: 2.5 % off
+        gmsh.write(str(path))
+    assert size(noted(path)[0]) == pytest.approx(np.pi, rel=2e-4)  # flat: 2.5 % off

@@ -88,6 +88,9 @@ def _add_file(raw: RawMesh, file: XdmfFile) -> None:
     for grid in file.root.iter("Grid"):
         if base and grid in earlier:
             continue
+        if _kind(grid) == "subset":
+            raw.notes.append(f"the subset grid {grid.get('Name', '')!r} was left out.")
+            continue
         renumber, blocks = np.arange(len(raw.points)), base
         geometry, topology = (file.child(grid, tag) for tag in ("Geometry", "Topology"))
         if topology is not None and "mesh" in _kind(topology):
@@ -124,6 +127,10 @@ def _add_file(raw: RawMesh, file: XdmfFile) -> None:
                     block.groups[label] = members[(start <= members) & (members < end)] - start
             else:
                 lost.append(label.name)
+    if not base and file.root.find(".//Topology/DataItem") is not None:
+        raise SparseControlError(
+            "a Topology outside any Grid is not supported without a Reference."
+        )
     if lost:
         raw.notes.append(f"data on neither nodes nor cells were left out: {listing(lost)}.")
 
