@@ -157,6 +157,11 @@ def test_spherical_nodes_blank_fields_and_fortran_numbers(read):
     assert (box(domain), size(domain)) == ([[0, 0, 0], [1, 2, 3]], pytest.approx(1))
 
 
+def test_a_file_of_springs_alone_is_not_called_damaged(read):
+    with pytest.raises(SparseControlError, match=r"no cells, only SPRINGA elements\.$"):
+        read(f"{NODES}*Element, type=SPRINGA\n1, 1, 2\n")
+
+
 def test_nodes_from_another_file(read, shared_path):
     written(shared_path / "nodes.txt", NODES.partition("\n")[2])
     assert size(read(f"*Node, input=nodes.txt\n{ELEMENTS}")[0]) == pytest.approx(4)

@@ -34,9 +34,10 @@ def read_abaqus(path: Path) -> RawMesh:
         notes.append(f"{moved} nodes are defined again in another place. The last place holds.")
     blocks = [Block(each.shape, index.find(each.nodes)) for each in model.elements]
     raw = RawMesh(points[last], blocks, "vtk", structural=True, notes=notes)
+    if not blocks and model.left_out:
+        raise SparseControlError(f"it holds no cells, only {', '.join(model.left_out)} elements.")
     if not blocks:
-        only = f", only elements of the types {', '.join(model.left_out)}" if model.left_out else ""
-        raise SparseControlError(f"it holds no cells{only}. Is it truncated, or not yet meshed?")
+        raise SparseControlError("it has no *ELEMENT keyword, so it is truncated or is no mesh.")
     unused = np.ones(len(last) + 1, dtype=bool)
     for block in blocks:
         unused[block.nodes] = False
