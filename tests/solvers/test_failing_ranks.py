@@ -36,6 +36,16 @@ def callback(line):
 other = poisson(4, *WAVY)
 sc.solve(poisson(4, *WAVY), callback=callback)
 """,
+    "memory, with a caller that would catch the error": """
+from sparsecontrol.linalg.space import Space
+problem = poisson(4, *WAVY)
+if comm.rank == 0:
+    Space.norm = lambda *_: np.empty(2**58)
+try:
+    sc.solve(problem)
+except MemoryError:
+    print("paired", comm.allreduce(1.0), flush=True)
+""",
     "the script between two solves": """
 problem = poisson(4, *WAVY)
 read_missing_file()
@@ -93,3 +103,10 @@ def test_an_exception_before_a_time_step_reaches_all_ranks():
 
     with pytest.raises(FileNotFoundError, match="mine"):
         sc.solve(heat(4, 4, 1e-3, sc.L1(1e-3), before_step=before_step))
+
+
+@pytest.mark.parallel
+def test_a_callback_may_be_given_on_one_rank_alone():
+    seen = []
+    result = sc.solve(poisson(4, *WAVY), callback=seen.append if ON_LAST else None)
+    assert result.converged and seen == (result.history if ON_LAST else [])
