@@ -119,6 +119,10 @@ class ConstrainedProblem(FiniteElementProblem):
         """``state_bounds`` at the free values of the state, in a row for each step."""
         return self._builder.state_limits(self.state_bounds, self.each_step)[:2]
 
+    def held_violation(self) -> float:
+        """The relative violation of ``state_bounds`` by the Dirichlet values."""
+        return self._builder.state_limits(self.state_bounds, self.each_step)[2]
+
     def check_smooth(self) -> None:
         super().check_smooth()
         self._builder.refuse_kinks(None)

@@ -152,9 +152,9 @@ class StateEquation:
         elif keep_factors or self._factorised == self.jacobian.version:
             kept = self.factorised()
 
-        def solve(b: Vec, *, transpose: bool = False) -> Vec:
+        def solve(b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
             self.solves += 1
-            return (kept or self._new_solver(matrix)).solve(b, transpose=transpose)
+            return (kept or self._new_solver(matrix)).solve(b, transpose=transpose, rtol=rtol)
 
         return solve
 
