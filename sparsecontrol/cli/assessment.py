@@ -2,11 +2,18 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from sparsecontrol.checks import listed
 from sparsecontrol.cli.run import Row
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SolveError, SparseControlError
-from sparsecontrol.study.figures import Response, measure
+from sparsecontrol.linalg.collective import global_sum
+from sparsecontrol.study.figures import Response, mean_error, measure, over_cases
 from sparsecontrol.study.model import Model
+from sparsecontrol.study.tables.constraints import SIDES
+
+_IDLE = "rms_error_without_control"
 
 
 def assess_field(model: Model, result: Result) -> Row:
@@ -18,7 +25,34 @@ def assess_field(model: Model, result: Result) -> Row:
         idle = [Response(model.simulate(), [])]
     except SolveError:  # A nonlinear equation may have no solution without the control.
         idle = []
-    return assess(model, [response], idle)
+    figures = assess(model, [response], idle)
+    if not model.study.constraints:
+        return figures
+    dofmap = model.state.function_space.dofmap
+    owned = dofmap.index_map.size_local * dofmap.index_map_bs
+    steps = [each.x.array[:owned] for each in listed(result.state_multiplier)]
+    sides = [
+        global_sum(model.context.comm, np.maximum(sign * np.array(steps), 0)) for sign in (-1, 1)
+    ]
+    return figures | limit_figures(model, result.violation, sides, result.multipliers)
+
+
+def limit_figures(
+    model: Model, violation: float, on_state: Sequence[float], on_total: Sequence[float]
+) -> Row:
+    """How well ``[constraints]`` are met, and by how much the cost falls as each is eased.
+
+    Args:
+        model: The study on its mesh.
+        violation: The worst relative one.
+        on_state: The multipliers of the lower and of the upper bound, summed over the nodes.
+        on_total: That of ``max_total``, if it is given.
+    """
+    levels = model.study.constraints.levels
+    multipliers = {key: float(m) for key, m in zip(SIDES, on_state, strict=True) if key in levels}
+    multipliers |= {"max_total": float(multiplier) for multiplier in on_total}
+    binding = [{"limit": key, "multiplier": m} for key, m in multipliers.items() if m > 0]
+    return {"violation": violation, "multipliers": multipliers, "binding_limits": binding}
 
 
 def assess(model: Model, responses: Sequence[Response], idle: Sequence[Response]) -> Row:
@@ -30,13 +64,25 @@ def assess(model: Model, responses: Sequence[Response], idle: Sequence[Response]
         idle: The same without control, or nothing if that is not known.
     """
     assert model.tracking
-    (response,) = responses
-    figures = measure(model, response)
-    if idle:
-        errors = model.tracking.errors(idle[0].states, idle[0].ignored)
-        figures["rms_error_without_control"] = errors["rms_error"]
-    try:
-        model.check_states(response.states)
-    except SparseControlError as error:
-        figures |= {"converged": False, "message": f"The solution is not physical. {error}"}
-    return figures
+    cases, faults = [], []
+    for number, response in enumerate(responses):
+        model.context.set_case(number)
+        cases.append(measure(model, response))
+        if idle:
+            errors = model.tracking.errors(idle[number].states, idle[number].ignored)
+            cases[-1][_IDLE] = errors["rms_error"]
+        try:
+            model.check_states(response.states)
+        except SparseControlError as error:
+            faults.append(f"The solution is not physical. {error}")
+    model.context.set_case(0)
+    if tables := model.study.cases:
+        weights = [table.weight for table in tables]
+        figures = over_cases(cases, weights)
+        if idle:
+            figures[_IDLE] = mean_error([case[_IDLE] for case in cases], weights)
+        named = zip(tables, cases, strict=True)
+        figures["cases"] = [{"name": t.name, "weight": t.weight} | case for t, case in named]
+    else:
+        figures = cases[0] | {"cases": []}
+    return figures | ({"converged": False, "message": faults[0]} if faults else {})

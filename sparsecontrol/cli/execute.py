@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from sparsecontrol.cli.progress import StopRequest, say
 from sparsecontrol.cli.report.output import write_output
 from sparsecontrol.cli.run import Run
 from sparsecontrol.cli.solve import run_solve
+from sparsecontrol.cli.tune import run_tune
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.io.lock import locked
 from sparsecontrol.io.publish import check_writable
@@ -39,8 +39,7 @@ def execute(
         placement: Keys of ``[placement]`` that the command line overrides.
         comm: The ranks that share the work.
     """
-    study = read_study(file, comm)
-    study = replace(study, placement=study.placement | placement)
+    study = read_study(file, comm, placement)
     with blame(file):
         _check_suits(command, study)
     with locked(folder, comm), _noting_warnings() as noted:
@@ -57,7 +56,10 @@ def execute(
         stop = StopRequest(comm)
         with stop.listening():
             with blame(file):
-                outcome = _COMMANDS[command](Run(model, checkpoint, stop, earlier))
+                tuning = command == "solve" and study.devices
+                outcome = (run_tune if tuning else _COMMANDS[command])(
+                    Run(model, checkpoint, stop, earlier)
+                )
             say(comm, outcome.figures["message"])
             for sentence in outcome.figures.get("warnings", []):
                 warnings.warn(sentence, stacklevel=1)
@@ -86,20 +88,25 @@ def _noting_warnings() -> Iterator[list[str]]:
 
 
 def _check_suits(command: str, study: Study) -> None:
+    if command == "place" or (command == "solve" and study.devices):
+        _check_suits_devices(command, study)
+        return
+    advice = "it needs devices. Run place, or add [[device]] tables and run solve."
+    for misplaced, message in (
+        (study.devices, "[[device]]: path varies a field. Run solve or place, or remove them."),
+        (study.cases, f"[[case]]: {advice}"),
+        (study.target and study.target.ignore, f"[target] ignore: {advice}"),
+    ):
+        if misplaced:
+            raise SparseControlError(message)
     if command == "solve" and study.penalties and not study.penalties[0].weight_key:
         raise SparseControlError(f"{study.penalties[0].key}: give weight or relative_weight.")
-    if command != "place":
-        return
-    if not study.target or len(study.equation.times):
-        raise SparseControlError(
-            '[pde] type: place takes "diffusion" or "elasticity". Use solve or path for this one.'
-        )
-    if not study.is_linear:
-        raise SparseControlError(
-            "[pde] nonlinear_reaction: place needs a linear equation. Linearise it about the "
-            "target with reaction and source, or use path to see where the control gathers."
-        )
+
+
+def _check_suits_devices(command: str, study: Study) -> None:
+    if not study.target:
+        raise SparseControlError("[pde] type: a flow has no devices. Use solve or path.")
     if study.target.l1:
-        raise SparseControlError('[target] norm: place tracks in the norm "l2". Remove the key.')
-    if not study.placement["actuators"]:
+        raise SparseControlError('[target] norm: devices track in the norm "l2". Remove the key.')
+    if command == "place" and not study.placement["actuators"]:
         raise SparseControlError("[placement] actuators: add it, or pass --actuators K.")

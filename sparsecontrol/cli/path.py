@@ -37,7 +37,8 @@ def run_path(run: Run) -> Outcome:
         points.append(asdict(point))
         row = points[-1] | model.measures(result)
         rows.append({name: value for name, value in row.items() if value is not None})
-        run.checkpoint.save(model.iterate, points=points, rows=rows)
+        if run.checkpoint.due():
+            run.checkpoint.save(model.iterate, points=points, rows=rows)
         progress.show(rows[-1])
 
     path = regularization_path(
@@ -49,6 +50,8 @@ def run_path(run: Run) -> Outcome:
         **study.solver,
     )
     result = path.result
+    if result is not None and points:
+        run.checkpoint.save(model.iterate, points=points, rows=rows)
     if result is None:  # No weight was solved for in this run, so describe the control as it is.
         if points:
             problem.penalty = with_weight(problem.penalty, points[-1]["weight"])

@@ -1,75 +1,75 @@
 """``sparsecontrol place``: a given number of devices."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
-import numpy as np
-
+from sparsecontrol.cli.design import design_outcome, errors_from
+from sparsecontrol.cli.heartbeat import Heartbeat
 from sparsecontrol.cli.progress import ProgressTable
 from sparsecontrol.cli.run import INTERRUPTED, Outcome, Row, Run, Sheet
-from sparsecontrol.placement import Layout, Placement, place_actuators
+from sparsecontrol.placement import Layout, place_actuators
+from sparsecontrol.study.device_text import as_toml
 
 _COLUMNS = ("count", "actuators", "tracking_error", "rms_error", "pde_solves", "converged")
-_SCALARS = (
-    "objective",
-    "converged",
-    "message",
-    "iterations",
-    "pde_solves",
-    "residual",
-    "support_fraction",
-)
 
 
 def run_place(run: Run) -> Outcome:
     """Place devices for each count up to the one asked for, which a resumed run may raise."""
     model, study = run.model, run.model.study
-    tracking, options = model.tracking, dict(study.placement)
-    assert tracking
+    options = dict(study.placement)
     count = options.pop("actuators")
     layouts: list[Row] = run.earlier["layouts"][:count] if run.earlier else []
     rows: list[Row] = run.earlier["rows"][:count] if run.earlier else []
+    for layout in layouts:  # An earlier release took a flat mesh at a height for a surface in 3D.
+        layout["positions"] = [point[: model.context.gdim] for point in layout["positions"]]
     progress = ProgressTable(run.comm, _COLUMNS)
+    heartbeat = Heartbeat(run.comm, run.stop, _task(len(rows), count))
+    saved = len(rows)
+
+    def save() -> None:
+        nonlocal saved
+        run.checkpoint.save({"control": model.unknown}, layouts=layouts, rows=rows)
+        saved = len(rows)
 
     def on_layout(layout: Layout) -> None:
         layouts.append(asdict(layout))
-        row = layouts[-1] | {"actuators": len(layout.positions)} | tracking.errors()
+        row = layouts[-1] | {"actuators": len(layout.positions)}
+        row |= errors_from(model, layout.tracking_error)
         rows.append({name: row[name] for name in _COLUMNS})
-        run.checkpoint.save(model.iterate, layouts=layouts, rows=rows)
+        rows[-1] |= {"violation": layout.violation} if study.constraints else {}
+        if len(rows) == count or run.checkpoint.due():
+            save()
         progress.show(rows[-1])
+        heartbeat.begin(_task(len(rows), count))
 
     placed = place_actuators(
         model.problem,
         count,
+        devices=model.devices,
+        floor=study.floor,
         start=[Layout(**layout) for layout in layouts],
         callback=on_layout,
-        stop=run.stop.made,
-        linear_solver=study.solver["linear_solver"],
-        petsc_options=study.solver["petsc_options"],
+        stop=heartbeat.stopped,
+        **model.job,
         **options,
     )
-    figures = {name: getattr(placed, name) for name in _SCALARS} | {
-        "method": "exchange",
-        "actuators": len(placed.positions),
-        **tracking.errors(),
-        "tracking_errors": [row["tracking_error"] for row in rows],
-    }
+    if saved < len(rows):
+        save()
+    figures: Row = {"method": "exchange", "tracking_errors": [r["tracking_error"] for r in rows]}
     if len(rows) < count:
         figures["message"] = INTERRUPTED
-    sheets = [
-        _devices(placed),
-        Sheet("tradeoff", "Trade-off", rows, _COLUMNS, (("count", "tracking_error"),)),
-    ]
-    marks = {"devices": (placed.positions, placed.strengths), "radius": options["radius"]}
-    return Outcome(figures, model.fields(None) | {"adjoint": placed.adjoint}, sheets, marks)
+    floor: Row = {}
+    if placed.floor is not None:
+        floor = dict(
+            zip(("floor", "rms_floor"), errors_from(model, placed.floor).values(), strict=True)
+        )
+    outcome = design_outcome(run, placed, figures | floor)
+    panels = (("count", "tracking_error"),)
+    tradeoff = Sheet(
+        "tradeoff", "Trade-off", [r | floor for r in rows], (*_COLUMNS, *floor), panels
+    )
+    texts = {"devices.toml": as_toml(placed.devices, study.devices)}
+    return replace(outcome, sheets=[*outcome.sheets, tradeoff], texts=texts)
 
 
-def _devices(placed: Placement) -> Sheet:
-    """One row a device. The strength of a force is its size, and its components follow."""
-    table = np.pad(placed.positions, [(0, 0), (0, 3 - placed.positions.shape[1])])
-    columns = ["x", "y", "z", "strength"]
-    if placed.strengths.ndim == 2:
-        table = np.column_stack([table, np.linalg.norm(placed.strengths, axis=1)])
-        columns += [f"strength_{axis}" for axis in "xyz"[: placed.strengths.shape[1]]]
-    table = np.column_stack([table, placed.strengths])
-    rows = [dict(zip(columns, row, strict=True)) for row in table.tolist()]
-    return Sheet("actuators", "Actuators", rows, tuple(columns), numbered=True)
+def _task(done: int, count: int) -> str:
+    return f"Placing {done + 1} of {count}" if done < count else "Finding the floor"

@@ -70,9 +70,11 @@ class Outcome:
         fields: Functions by name, or lists of them over time.
         sheets: Tables.
         marks: Arguments of `plot` that mark devices or a plug in the picture.
+        texts: Further files, by name.
     """
 
     figures: Row
     fields: dict[str, Any]
     sheets: list[Sheet]
     marks: dict[str, Any] = field(default_factory=dict)
+    texts: dict[str, str] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,12 @@ class Response:
         controls: One Function, or one for each step.
         ignored: Like ``states``: the constant or the plane that does not count as an error.
         strengths: Of the devices, by device, step and component. None for a field as the control.
-        loads: By the number of a device that is no part of the control, its load at strength 1.
     """
 
     states: Sequence[Any]
     controls: Sequence[Any]
     ignored: Sequence[Any] | None = None
     strengths: Array | None = None
-    loads: dict[int, Array] = field(default_factory=dict)
 
 
 def measure(model: Model, response: Response) -> Figures:
@@ -86,12 +84,8 @@ def _balance(model: Model, response: Response) -> Figures:
     sums = dict.fromkeys(("supplied", "body", "stored"), 0.0)
     boundaries: dict[str, float] = {}
     for step in model.replay(response.states, response.controls):
-        if response.strengths is None:
-            flows = model.weak_form.inflows(compiled)
-        else:
-            strengths = response.strengths[:, step, 0]
-            load = sum(strengths[number] * each for number, each in response.loads.items())
-            flows = model.weak_form.inflows(compiled, load) | {"supplied": float(strengths.sum())}
+        power = None if response.strengths is None else float(response.strengths[:, step].sum())
+        flows = model.weak_form.inflows(compiled, power)
         for name in sums:
             sums[name] += lengths[step] * flows[name]
         for name, flow in flows["boundaries"].items():

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -15,12 +17,16 @@ from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import global_any, global_min
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.mesh.domain import Domain
+from sparsecontrol.pde.constraints.statement import Budget
 from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
+from sparsecontrol.placement import Case
 from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.start import default_start
 from sparsecontrol.study.study import Study
+from sparsecontrol.study.syntax.section import blame
+from sparsecontrol.study.tables.cases import check_added
 from sparsecontrol.study.tables.controls import Control
 from sparsecontrol.study.tables.targets import Target
 from sparsecontrol.study.tracking import FieldTracking, PointTracking
@@ -43,6 +49,7 @@ class Model:
         tracking: The target, if the equation has a control.
         weak_form: The state equation, if it has a control.
         problem: What the solvers take.
+        devices: Those of the ``[[device]]`` tables.
     """
 
     def __init__(
@@ -51,8 +58,12 @@ class Model:
         equation = study.equation
         self.study, self.degree = study, degree or equation.degree
         self.context = context = MeshContext(
-            domain or study.mesh.domain(comm), equation.times, self.degree
+            domain or study.mesh.domain(comm),
+            equation.times,
+            self.degree,
+            [case.coefficients for case in study.cases],
         )
+        check_added(study.boundaries, context)
         shape = (context.gdim,) if equation.vector else ()
         space = fem.functionspace(context.mesh, ("Lagrange", self.degree, shape))
         self.state = self.unknown = fem.Function(space)
@@ -64,6 +75,7 @@ class Model:
             self.state.x.array[:] = default_start(study, context)
         equation.check_at(context, self.state)
         self._start = self.state.x.array.copy()
+        self.devices = [table.device(context) for table in study.devices]
         penalty = [table.penalty for table in study.penalties]
         self.tracking: FieldTracking | PointTracking | None = None
         self.weak_form: WeakForm | None = None
@@ -83,6 +95,8 @@ class Model:
         self.tracking = (PointTracking if target.file else FieldTracking)(
             target, context, self.state
         )
+        if any(case.field for case in self.study.cases):
+            self._follow_fields(target, self.tracking.function)
         self._check_reach(control, weak.free)
 
         def form(*terms: Any) -> Any:
@@ -100,6 +114,11 @@ class Model:
             "bounds": control.bounds,
             "region": control.region.measure(context),
         }
+        limits = self.study.constraints
+        if limits.levels:
+            common["state_bounds"] = limits.state_bounds(context, self.state.function_space)
+        if limits.max_total is not None:
+            common["constraints"] = [Budget(limits.max_total)]
         if held := control.bcs(context, self.unknown):
             common["control_bcs"] = held
         if not len(context.times):
@@ -112,6 +131,19 @@ class Model:
             terminal_cost=form(final),
             **common,
         )
+
+    def _follow_fields(self, target: Target, function: Any) -> None:
+        """Have ``function`` hold the stored field that each load case takes as its target."""
+        values = []
+        for case in self.study.cases:
+            with blame(f"[[case]] {case.name!r}"):
+                own = replace(target, field=case.field or target.field)
+                field = FieldTracking(own, self.context, self.state).function
+                if field.function_space.ufl_element() != function.function_space.ufl_element():
+                    raise SparseControlError("store all targets at the nodes, or all by cell.")
+            values.append(field.x.array)
+        self.context.on_case.append(lambda case: np.copyto(function.x.array, values[case]))
+        self.context.set_case(0)
 
     def _check_reach(self, control: Control, free: Any) -> None:
         """A flux through a boundary where the state is held would silently do nothing."""
@@ -131,6 +163,20 @@ class Model:
         if len(self.context.times):
             return {"control": self.problem.controls}
         return {"control": self.unknown, "state": self.state}
+
+    @property
+    def job(self) -> dict[str, Any]:
+        """The arguments that `tune_devices` and `place_actuators` share."""
+        study, enter = self.study, self.context.set_case
+        return {
+            "cases": [
+                Case(case.name, weight=case.weight, setup=partial(enter, number))
+                for number, case in enumerate(study.cases)
+            ],
+            "ignore": study.target and study.target.ignore,
+            "linear_solver": study.solver["linear_solver"],
+            "petsc_options": study.solver["petsc_options"],
+        }
 
     def replay(self, states: Sequence[Any], controls: Sequence[Any]) -> Iterator[int]:
         """Put each step into the model's Functions, and give its number from 0."""

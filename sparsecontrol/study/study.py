@@ -8,7 +8,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sparsecontrol.checks import MAX_ACTUATORS
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.text import read_text
 from sparsecontrol.linalg.collective import on_root
@@ -18,7 +17,10 @@ from sparsecontrol.study.equations import EQUATIONS, Equation
 from sparsecontrol.study.syntax.document import MAX_BYTES, parse_document
 from sparsecontrol.study.syntax.section import LARGEST, Section, blame
 from sparsecontrol.study.tables.boundaries import Boundary, read_boundaries
+from sparsecontrol.study.tables.cases import LoadCase, read_cases
+from sparsecontrol.study.tables.constraints import Constraints, read_constraints
 from sparsecontrol.study.tables.controls import Control, read_control
+from sparsecontrol.study.tables.devices import DeviceTable, read_devices, read_placement
 from sparsecontrol.study.tables.mesh import MeshTable, read_mesh_table
 from sparsecontrol.study.tables.penalties import PenaltyTable, read_penalties
 from sparsecontrol.study.tables.targets import Target, read_target
@@ -37,6 +39,9 @@ _TABLES = (
     "path",
     "placement",
     "units",
+    "constraints",
+    "device",
+    "case",
 )
 
 
@@ -52,6 +57,7 @@ class Study:
         solver: The keyword arguments of `solve`.
         path: Those of `regularization_path`.
         placement: Those of `place_actuators`, and ``actuators``, which is 0 if it is not given.
+        floor: Whether `place` also finds what any number of devices could reach.
     """
 
     file: Path
@@ -68,6 +74,10 @@ class Study:
     solver: dict[str, Any]
     path: dict[str, Any]
     placement: dict[str, Any]
+    floor: bool
+    constraints: Constraints
+    cases: list[LoadCase]
+    devices: list[DeviceTable]
 
     @property
     def is_linear(self) -> bool:
@@ -75,15 +85,21 @@ class Study:
         return self.equation.is_linear and not any(each.radiation for each in self.boundaries)
 
 
-def read_study(file: Path, comm: MPI.Comm) -> Study:
+def read_study(file: Path, comm: MPI.Comm, placement: dict[str, Any] | None = None) -> Study:
     """Read a study on rank 0, and give it to every rank."""
     text = on_root(comm, lambda: read_text(file, MAX_BYTES))
     with blame(file):
-        return parse_study(text, file)
+        return parse_study(text, file, placement)
 
 
-def parse_study(text: str, file: Path) -> Study:
-    """The study that ``text`` describes. Paths in it are relative to ``file``."""
+def parse_study(text: str, file: Path, placement: dict[str, Any] | None = None) -> Study:
+    """The study that ``text`` describes.
+
+    Args:
+        text: TOML.
+        file: What paths in it are relative to.
+        placement: Keys of ``[placement]`` to use in place of its own.
+    """
     document = parse_document(text)
     top = Section("", document)
     version = top.integer("format_version", FORMAT_VERSION, 1, LARGEST)
@@ -97,9 +113,15 @@ def parse_study(text: str, file: Path) -> Study:
     units = read_units(top.table("units"))
     equation = _read_equation(top.table("pde"))
     controlled = equation.controlled
-    for name in () if controlled else ("target", "control"):
+    for name in () if controlled else ("target", "control", "constraints", "device", "case"):
         if name in top:
             raise SparseControlError(f"[{name}]: this equation has no control. Remove the table.")
+    boundaries = read_boundaries(top.tables("boundary"), equation, units)
+    target, cases = None, list[LoadCase]()
+    if controlled:
+        target = read_target(_target_section(top), equation, file.parent)
+        cases, boundaries = read_cases(top, equation, boundaries, target, units)
+    placing = top.table("placement").updated(placement or {})
     return Study(
         file=file,
         text=text,
@@ -108,14 +130,27 @@ def parse_study(text: str, file: Path) -> Study:
         mesh=mesh,
         units=units,
         equation=equation,
-        boundaries=read_boundaries(top.tables("boundary"), equation, units),
-        target=read_target(top.table("target"), equation, file.parent) if controlled else None,
+        boundaries=boundaries,
+        target=target,
         control=read_control(top.table("control")) if controlled else None,
         penalties=read_penalties(top.tables("penalty"), equation),
         solver=_read_solver(top.table("solver")),
         path=_read_path(top.table("path")),
-        placement=_read_placement(top.table("placement")),
+        placement=read_placement(placing, equation),
+        floor=placing.flag("floor", True),
+        constraints=read_constraints(top.table("constraints")),
+        cases=cases,
+        devices=read_devices(top.tables("device"), equation, [case.name for case in cases]),
     )
+
+
+def _target_section(top: Section) -> Section:
+    """``[target]``, which needs no value of its own if every case has one."""
+    section, cases = top.table("target"), [case.table("target") for case in top.tables("case")]
+    named = any(key in section for key in ("value", "field", "file"))
+    if named or not cases or not all("value" in case for case in cases):
+        return section
+    return section.updated({"value": cases[0]["value"]})
 
 
 def _read_equation(section: Section) -> Equation:
@@ -173,13 +208,3 @@ def _read_path(section: Section) -> dict[str, Any]:
     if smallest >= 1:
         raise section.error("smallest", "it is a fraction of the critical weight. Make it below 1.")
     return {"steps": section.integer("steps", 20, 2, 10_000), "smallest": smallest}
-
-
-def _read_placement(section: Section) -> dict[str, Any]:
-    section.allow(("actuators", "radius", "spacing", "limits"))
-    return {
-        "actuators": section.integer("actuators", 0, 1, MAX_ACTUATORS),
-        "radius": section.optional_number("radius"),
-        "spacing": section.number("spacing", 0.0) or None,
-        "limits": section.interval("limits"),
-    }

@@ -6,8 +6,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from sparsecontrol.linalg.collective import global_sum
-from sparsecontrol.linalg.space import Array
+from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.pde.forms.assembly import assemble_array
 from sparsecontrol.study.mesh_context import MeshContext
 from sparsecontrol.study.study import Study
@@ -52,6 +51,11 @@ class WeakForm:
             self.bcs += condition.bcs
             for bc in condition.bcs:
                 self._held_by[bc.dof_indices()[0]] = number
+        self._under_devices = np.zeros(len(state.x.array))
+        for region in (
+            table.region for table in study.devices if table.region and not equation.vector
+        ):
+            self._under_devices[region.nodes(context, self._space)] = 1.0
         terms["body"] = [equation.operator(context, state, test)]
         terms["body"] += [-load for load in equation.loads(context, test)]
         if previous is not None:
@@ -66,28 +70,38 @@ class WeakForm:
         """Whether each local value of the state is free of Dirichlet conditions."""
         return self._held_by < 0
 
-    def inflows(self, compiled: Any, load: Array | float = 0.0) -> dict[str, Any]:
+    def inflows(self, compiled: Any, power: float | None = None) -> dict[str, Any]:
         """What flows into a scalar state through each term, as the Functions stand.
 
         Args:
             compiled: The compiled ``residual``.
-            load: What acts on the nodes besides the control.
+            power: What devices supply. The control then only shows where they are.
         """
         owned = self._space.dofmap.index_map.size_local
-        whole, flows = -np.broadcast_to(load, self._held_by.shape)[:owned], {}
+        terms = {}
         try:
             for key in self._factors:
                 for other, factor in self._factors.items():
                     factor.value = float(other == key)
-                term = assemble_array(compiled)[:owned]
-                whole, flows[key] = whole + term, -global_sum(self._comm, term)
+                terms[key] = assemble_array(compiled)[:owned]
         finally:
             for factor in self._factors.values():
                 factor.value = 1.0
+        flows = {key: -global_sum(self._comm, term) for key, term in terms.items()}
+        control, held_by = terms.pop("control"), self._held_by[:owned]
+        rest = np.sum(list(terms.values()), axis=0)
+        if power is not None:
+            # What the free nodes do not take of the power falls on held nodes under a device.
+            shares = abs(control) * (held_by >= 0)
+            if not global_any(self._comm, shares):
+                shares = self._under_devices[:owned] * (held_by >= 0)
+            missing = power - global_sum(self._comm, rest[held_by < 0])
+            control = -missing * shares / (global_sum(self._comm, shares) or 1.0)
+            flows["control"] = power
         boundaries = dict.fromkeys(self._names, 0.0)
         for number, name in enumerate(self._names):
             # Where the state is held, the residual is the flux that holds it.
-            reaction = global_sum(self._comm, whole[self._held_by[:owned] == number])
+            reaction = global_sum(self._comm, (rest + control)[held_by == number])
             boundaries[name] += flows.pop(number, 0.0) + reaction
         stored = -flows.get("stored", 0.0)
         return {

@@ -83,6 +83,8 @@ def _write_numbers(folder: Path, summary: Row, outcome: Outcome) -> None:
     text = json.dumps(_strict(summary), indent=2, allow_nan=False)
     with writing(folder.parent):
         (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+        for name, content in outcome.texts.items():
+            (folder / name).write_text(content, encoding="utf-8")
         for sheet in outcome.sheets:
             columns = dict.fromkeys([*sheet.columns, *(key for row in sheet.rows for key in row)])
             write_table(folder / f"{sheet.name}.csv", sheet.rows, list(columns))
@@ -112,9 +114,16 @@ def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> N
     for sentence in figures.pop("warnings"):
         report.warning(sentence)
     balance = figures.pop("heat_balance", None)
+    figures |= {f"multiplier of {key}": m for key, m in figures.pop("multipliers", {}).items()}
+    lists = {name: figures.pop(name, []) for name in ("cases", "binding_limits", "devices")}
     report.picture(folder / PICTURE, "the solution on the geometry")
     report.heading("Result")
     report.facts(figures | facts)
+    for name in ("cases", "binding_limits"):
+        if rows := lists[name]:
+            report.heading(name.replace("_", " ").capitalize())
+            columns = {key: value for row in rows for key, value in row.items()}
+            report.table(rows, [key for key in columns if not isinstance(columns[key], dict)])
     if balance:
         report.heading("Heat balance")
         through = {f"through {name}": flow for name, flow in balance["boundaries"].items()}

@@ -68,6 +68,10 @@ class Section:
         """The keys that are given, in lower case."""
         return list(self._table)
 
+    def updated(self, values: dict[str, Any]) -> "Section":
+        """The table with these keys in place of its own."""
+        return Section(self.label, self._table | values)
+
     def place(self, key: str) -> str:
         """How a message names the key."""
         return f"{self.label} {key[:60]}".strip()
@@ -100,7 +104,8 @@ class Section:
         tables = self._table.get(key, [])
         if not isinstance(tables, list):
             return [self.table(key)]
-        return [Section(f"[[{key}]] {n}", table) for n, table in enumerate(tables, 1)]
+        label = self.place(key) if self.label else f"[[{key}]]"
+        return [Section(f"{label} {n}", table) for n, table in enumerate(tables, 1)]
 
     def number(self, key: str, default: float | None = None, *, positive: bool = False) -> float:
         """A finite number that is not negative."""
@@ -125,6 +130,21 @@ class Section:
             raise self.error(key, f"expected a list of numbers in brackets, not {shown(values)}.")
         with blame(self.place(key)):
             return [_number(value) for value in values]
+
+    def components(self, key: str) -> list[float]:
+        """A number or a list of them, of any sign and possibly infinite."""
+        if isinstance(self[key], list):
+            return self.numbers(key)
+        with blame(self.place(key)):
+            return [_number(self[key])]
+
+    def vector(self, key: str, zero: bool = True) -> list[float]:
+        """One finite number a direction. All may be zero if ``zero``."""
+        values = self.numbers(key)
+        if len(values) > 3 or not all(map(math.isfinite, values)) or not (zero or any(values)):
+            wanted = "one finite number a direction" + ("" if zero else ", not all zero")
+            raise self.error(key, f"give {wanted}.")
+        return values
 
     def interval(self, key: str) -> tuple[float | None, float | None]:
         """``[lower, upper]``, with None for an end that is infinite or not given."""

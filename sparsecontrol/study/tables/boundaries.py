@@ -40,6 +40,7 @@ class Boundary:
     flux: Coefficient | None = None
     robin: Exchange | None = None
     radiation: Exchange | None = None
+    only_in_cases: bool = False
 
     @property
     def name(self) -> str:

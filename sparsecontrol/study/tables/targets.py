@@ -33,6 +33,7 @@ class Target:
         l2: The weight of half the squared L² norm of the error.
         l1: The weight of its L¹ norm.
         at_end: Whether a time-dependent state is tracked at the end time only.
+        ignore: ``mean`` or ``plane``, if the best one is taken out of the error.
     """
 
     value: Coefficient | None
@@ -43,20 +44,19 @@ class Target:
     l2: float
     l1: float
     at_end: bool
+    ignore: str | None
 
 
 def read_target(section: Section, equation: Equation, folder: Path) -> Target:
     """Read the table. A file is relative to ``folder``."""
-    section.allow(("value", "field", "file", "column", "region", "boundary", "norm", "when"))
+    section.allow(
+        ("value", "field", "file", "column", "region", "boundary", "norm", "when", "ignore")
+    )
     kind = section.one_of("value", "field", "file")
     l2, l1 = _read_norm(section)
     region, value = RegionSpec.read(section), None
     if kind == "value":
-        value = read_coefficient(
-            section, kind, variables=equation.variables, vector=equation.vector, may_be_free=True
-        )
-        if len({tuple(item is None for item in part) for part in value.parts.values()}) > 1:
-            raise section.error(kind, "leave the same components free in every region.")
+        value = read_value(section, equation)
         if region.names is None and DEFAULT not in value.parts:
             region = RegionSpec(value.key, list(value.parts))
     steady = not len(equation.times)
@@ -80,7 +80,18 @@ def read_target(section: Section, equation: Equation, folder: Path) -> Target:
         l2=l2,
         l1=l1,
         at_end=section.choice("when", ("always", "end"), "always") == "end",
+        ignore=section.choice("ignore", ("mean", "plane")) if "ignore" in section else None,
     )
+
+
+def read_value(section: Section, equation: Equation) -> Coefficient:
+    """The key ``value`` of a target."""
+    value = read_coefficient(
+        section, "value", variables=equation.variables, vector=equation.vector, may_be_free=True
+    )
+    if len({tuple(item is None for item in part) for part in value.parts.values()}) > 1:
+        raise section.error("value", "leave the same components free in every region.")
+    return value
 
 
 def _read_norm(section: Section) -> tuple[float, float]:
