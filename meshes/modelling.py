@@ -42,3 +42,10 @@ def save(size):
     gmsh.model.mesh.generate(gmsh.model.getDimension())
     gmsh.write(output)
     gmsh.finalize()
+
+
+def save_step():
+    """Write the geometry alone, as a CAD program would; the command line may give another file."""
+    shapes.synchronize()
+    gmsh.write(sys.argv[1] if len(sys.argv) > 1 else str(Path(sys.argv[0]).with_suffix(".step")))
+    gmsh.finalize()
