@@ -50,7 +50,7 @@ def limit_figures(
     """
     levels = model.study.constraints.levels
     multipliers = {key: float(m) for key, m in zip(SIDES, on_state, strict=True) if key in levels}
-    multipliers |= {"max_total": float(multiplier) for multiplier in on_total}
+    multipliers |= {"max_total": float(on_total[0])} if len(on_total) else {}
     binding = [{"limit": key, "multiplier": m} for key, m in multipliers.items() if m > 0]
     return {"violation": violation, "multipliers": multipliers, "binding_limits": binding}
 

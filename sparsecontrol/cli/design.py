@@ -27,7 +27,7 @@ def errors_from(model: Model, tracking_error: float) -> Row:
 
 
 def design_outcome(run: Run, design: Design, figures: Row) -> Outcome:
-    """Describe the devices. ``figures`` are those of the command, and go before the design's own."""
+    """Describe the devices. ``figures`` are the command's, and overrule the design's own."""
     model = run.model
     figures = {name: getattr(design, name, None) for name in SCALARS} | figures
     if run.stop.made() and not design.converged:

@@ -1,4 +1,4 @@
-"""``sparsecontrol solve`` on a study with devices: their strengths, or a rating if all are fixed."""
+"""``sparsecontrol solve`` with devices: their strengths, or a rating if all are fixed."""
 
 from sparsecontrol.cli.design import design_outcome
 from sparsecontrol.cli.heartbeat import Heartbeat

@@ -23,7 +23,8 @@ def test_the_studies_of_the_demos_and_the_manual_are_valid():
     texts = [block for block in blocks if "[mesh]" in block] + [demo.read_text() for demo in DEMOS]
     assert len(texts) > len(DEMOS) > 3
     for text in texts:
-        assert parse_study(text, FILE).penalties
+        study = parse_study(text, FILE)
+        assert study.penalties or study.devices or study.placement["actuators"]
 
 
 def test_a_study_as_people_type_it():
@@ -124,7 +125,11 @@ def accepted_or_explained(text):
 @given(st.sampled_from([tomllib.loads(demo.read_text()) for demo in DEMOS]), st.data())
 def test_any_value_anywhere_gives_a_study_or_a_message(document, data):
     document = copy.deepcopy(document)
-    tables = [document, *document.values(), *document.get("boundary", [])]
+    tables = [
+        document,
+        *document.values(),
+    ]
+    tables += [table for key in ("boundary", "case", "device") for table in document.get(key, [])]
     table = data.draw(st.sampled_from([table for table in tables if isinstance(table, dict)]))
     table[data.draw(st.sampled_from(list(table)) | st.sampled_from(KEYS))] = data.draw(VALUES)
     accepted_or_explained("\n".join(f"{key} = {toml(item)}" for key, item in document.items()))

@@ -47,7 +47,7 @@ class DeviceTable:
             point = context.lowered(point[None])[0]
             if len(self.position) < context.gdim or point[context.gdim :].any():
                 raise SparseControlError(
-                    f"{self.key} position: the mesh is {context.gdim}D. Give {context.gdim} numbers."
+                    f"{self.key} position: the mesh is {context.gdim}D. Give as many numbers."
                 )
             where = {"position": point[: context.gdim].tolist()}
         with blame(self.key):
