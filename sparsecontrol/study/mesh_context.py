@@ -1,6 +1,6 @@
 """Coefficients on a mesh: checked there, and turned into UFL or into nodal values."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
-from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import global_any, shared_errors
+from sparsecontrol.linalg.collective import shared_errors
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.pde.forms.compilation import compile_form
+from sparsecontrol.study.parts import left_out, parts
 from sparsecontrol.study.syntax.coefficients import DEFAULT, Coefficient, Components
 from sparsecontrol.study.syntax.section import Names, blame
 from sparsecontrol.study.values import check, evaluate
@@ -149,14 +149,14 @@ class MeshContext:
             moving = "t" in variant.variables
             pieces, counts = [], np.zeros(len(points))
             with blame(variant.key):
-                for cells, part in self._parts(variant, self.tdim, None, whole=False):
+                for cells, part in parts(variant, self.domain, self.domain.cells(), whole=False):
                     nodes = self.nodes(space, self.tdim, cells)
                     pieces.append((np.intersect1d(nodes, needed) if moving else nodes, part))
                     counts[nodes] += 1
                 layouts.append((pieces, counts))
                 with shared_errors(self.comm):
                     if not counts[needed].all():
-                        raise self._left_out()
+                        raise left_out()
                     for time in self.times[1:] if moving else [0.0]:
                         interpolate(case, time)
                         check(variant, values[needed], points[needed], time)
@@ -185,7 +185,7 @@ class MeshContext:
         space = state.function_space
         points = self._coordinates(space)
         with blame(coefficient.key):
-            for cells, part in self._parts(coefficient, self.tdim, None, whole=True):
+            for cells, part in parts(coefficient, self.domain, self.domain.cells()):
                 nodes = self.nodes(space, self.tdim, cells)
                 at, values = points[nodes], state.x.array[nodes]
                 with shared_errors(self.comm):
@@ -231,7 +231,7 @@ class MeshContext:
         dim = self.tdim if on is None else self.tdim - 1
         terms: list[Any] = []
         with blame(coefficient.key):
-            for entities, part in self._parts(coefficient, dim, on, whole=True):
+            for entities, part in parts(coefficient, self.domain, self.entities(dim, on)):
                 self._check_inside(coefficient, part, dim, entities)
                 items = [item.to_ufl(variables, constant) if item else 0.0 for item in part]
                 term: Any = ufl.as_vector(items) if coefficient.vector else items[0]
@@ -252,52 +252,6 @@ class MeshContext:
             points = np.clip(points, geometry.x.min(axis=0), geometry.x.max(axis=0))
         points[:, 2] += self.domain.height
         return points
-
-    def _parts(
-        self, coefficient: Coefficient, dim: int, on: Names | None, whole: bool
-    ) -> Iterator[tuple[Indices, Components]]:
-        """Each part with the entities it holds on."""
-        entities = self.entities(dim, on)
-        named = [name for name in coefficient.parts if name != DEFAULT]
-        owner = np.full(len(entities), -1)
-        for index, name in enumerate(named):
-            cells = self.domain.cells([name])
-            for earlier, other in enumerate(named[:index]):
-                differ = coefficient.parts[other] != coefficient.parts[name]
-                if differ and global_any(self.comm, owner[cells] == earlier):
-                    raise SparseControlError(
-                        f"the regions {other!r} and {name!r} overlap, and their values differ. "
-                        "Name regions that share no cell."
-                    )
-            cells = cells[owner[cells] < 0]
-            owner[cells] = index
-            yield cells, self._sized(coefficient, coefficient.parts[name])
-        if DEFAULT in coefficient.parts:
-            yield entities[owner < 0], self._sized(coefficient, coefficient.parts[DEFAULT])
-        elif whole and global_any(self.comm, owner < 0):
-            raise self._left_out(
-                [
-                    name
-                    for name in self.domain.regions
-                    if global_any(self.comm, owner[self.domain.cells([name])] < 0)
-                ]
-            )
-
-    def _left_out(self, regions: list[str] | None = None) -> SparseControlError:
-        where = f"cells of {', '.join(map(repr, regions))}" if regions else "some cells"
-        return SparseControlError(
-            f"the table gives no value for {where}. Add their region, or {DEFAULT} = ... for all "
-            "that it does not name."
-        )
-
-    def _sized(self, coefficient: Coefficient, part: Components) -> Components:
-        if not coefficient.vector or len(part) == self.gdim:
-            return part
-        if len(part) == 1 and part[0] and (coefficient.repeats or part[0].constant == 0):
-            return part * self.gdim
-        raise SparseControlError(
-            f"it has {len(part)} component(s), but the mesh is {self.gdim}D. Give {self.gdim}."
-        )
 
     def _check_inside(
         self, coefficient: Coefficient, part: Components, dim: int, entities: Indices
