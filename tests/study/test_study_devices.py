@@ -1,8 +1,11 @@
 """Devices, load cases and constraints in a study, on problems that can be solved by hand."""
 
 import math
+import shutil
 import tomllib
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from workbench import COMM
 from sparsecontrol import SparseControlError, load_result
 from sparsecontrol.study.study import parse_study
 
+CASES = Path(__file__).parent / "cases"
 # A power P through the right side gives the state P x, and a source f adds f (x - x²/2).
 BAR = """
 mesh.unit_square = 4
@@ -93,7 +97,8 @@ def test_each_case_replaces_what_it_names_and_no_more(bench):
     assert float(bench.table("actuators")[0]["strength"]) == pytest.approx(7)
     balance = summary["cases"][3]["heat_balance"]
     assert balance["boundaries"] == pytest.approx({"left": -3, "right": -4})
-    assert load_result(bench.out).fields["state_case 2"].x.petsc_vec.max()[1] == pytest.approx(5)
+    stored = load_result(bench.out, MPI.COMM_SELF).fields["state_case 2"]
+    assert stored.x.array.max() == pytest.approx(5)
 
 
 def test_the_weights_of_cases_and_a_mean_that_is_ignored(bench):
@@ -188,8 +193,21 @@ def test_a_layout_is_resumed_and_fed_back(bench):
     assert len(tomllib.loads(tables)["device"]) == 3
 
 
+def test_a_checkpoint_of_the_first_release_with_devices_that_overhang(bench):
+    study = (CASES / "overhang.toml").read_text()
+    bench.out.mkdir()
+    shutil.copy(CASES / "overhang-0.1.0.npz", bench.out / "checkpoint.npz")
+    kept = bench.run(study, "--resume", "--actuators=2", command="place")
+    assert kept["tracking_errors"] == pytest.approx([0.23046257892572755, 0.06020438936833213])
+    centres = [device["position"] for device in kept["devices"]]
+    np.testing.assert_allclose(centres, [[0.125, 0], [1, 0.875]], atol=1e-12)
+    assert kept["tracking_error"] == pytest.approx(kept["tracking_errors"][1], rel=0.1)
+    more = bench.run(study, "--resume", "--actuators=3", command="place")
+    assert more["tracking_error"] < kept["tracking_error"]
+
+
 def test_a_strength_is_capped_by_the_bound_times_the_true_area(bench):
-    bench.run((Path(__file__).parent / "cases/cap_exceeded.toml").read_text(), command="place")
+    bench.run((CASES / "cap_exceeded.toml").read_text(), command="place")
     assert strengths(bench) == pytest.approx([100 * math.pi * 0.112**2])
 
 
