@@ -11,7 +11,7 @@ from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement import CaseResult, Device, Placement, Tuning, tune_devices
 from sparsecontrol.study.device_text import describe
-from sparsecontrol.study.figures import Response
+from sparsecontrol.study.figures import Response, limit_reached
 from sparsecontrol.study.model import Model
 
 type Design = Tuning | Placement
@@ -43,7 +43,11 @@ def design_outcome(run: Run, design: Design, figures: Row) -> Outcome:
     figures |= {"devices": devices, "warnings": list(design.warnings)}
     fields = _fields(model, design.cases) | {"adjoint": design.adjoint}
     sheets = [_actuators(model, devices), _schedule(model, design, strengths)]
-    return Outcome(figures, fields, sheets, _marks(model, devices))
+    marks = _marks(model, devices)
+    if model.study.constraints.levels:
+        states = [state for case in design.cases for state in case.states[-len(case.controls) :]]
+        fields["limit_reached"] = marks["marked"] = limit_reached(model, states)
+    return Outcome(figures, fields, sheets, marks)
 
 
 def _strengths(model: Model, design: Design) -> Array:

@@ -60,6 +60,7 @@ def execute(
                 outcome = (run_tune if tuning else _COMMANDS[command])(
                     Run(model, checkpoint, stop, earlier)
                 )
+            outcome.figures["message"] = study.constraints.in_own_words(outcome.figures["message"])
             say(comm, outcome.figures["message"])
             for sentence in outcome.figures.get("warnings", []):
                 warnings.warn(sentence, stacklevel=1)

@@ -2,10 +2,9 @@
 
 from dataclasses import asdict
 
-from sparsecontrol.cli.assessment import assess_field
 from sparsecontrol.cli.progress import ProgressTable
 from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
-from sparsecontrol.cli.solve import history_row, history_sheet, plug_marks
+from sparsecontrol.cli.solve import field_outcome, history_row, history_sheet
 from sparsecontrol.composite.result import Result
 from sparsecontrol.continuation.critical_weight import with_weight
 from sparsecontrol.continuation.path import PathPoint, regularization_path
@@ -64,11 +63,10 @@ def run_path(run: Run) -> Outcome:
         "iterations": sum(point["iterations"] for point in points),
         "pde_solves": path.pde_solves,
     }
-    figures |= assess_field(model, result)
     if path.critical_weight is not None:
         figures["critical_weight"] = path.critical_weight
     sheets = [
         Sheet("path", "Trade-off", rows, columns, panels),
         history_sheet([history_row(record) for record in result.history]),
     ]
-    return Outcome(figures, model.fields(result), sheets, plug_marks(result, model))
+    return field_outcome(model, result, figures, sheets)

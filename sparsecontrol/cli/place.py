@@ -1,5 +1,6 @@
 """``sparsecontrol place``: a given number of devices."""
 
+import warnings
 from dataclasses import asdict, replace
 
 from sparsecontrol.cli.design import design_outcome, errors_from
@@ -19,8 +20,8 @@ def run_place(run: Run) -> Outcome:
     count = options.pop("actuators")
     layouts: list[Row] = run.earlier["layouts"][:count] if run.earlier else []
     rows: list[Row] = run.earlier["rows"][:count] if run.earlier else []
-    for layout in layouts:  # An earlier release took a flat mesh at a height for a surface in 3D.
-        layout["positions"] = [point[: model.context.gdim] for point in layout["positions"]]
+    if layouts and "violation" not in layouts[0]:
+        _continue_first_release(layouts, options, model.context.gdim)
     progress = ProgressTable(run.comm, _COLUMNS)
     heartbeat = Heartbeat(run.comm, run.stop, _task(len(rows), count))
     saved = len(rows)
@@ -69,6 +70,19 @@ def run_place(run: Run) -> Outcome:
     )
     texts = {"devices.toml": as_toml(placed.devices, study.devices)}
     return replace(outcome, sheets=[*outcome.sheets, tradeoff], texts=texts)
+
+
+def _continue_first_release(layouts: list[Row], options: Row, dimension: int) -> None:
+    """It let devices overhang, and took a flat mesh at a height for a surface in 3D."""
+    for layout in layouts:
+        layout["positions"] = [point[:dimension] for point in layout["positions"]]
+    if options["radius"]:
+        options["overhang"] = True
+        warnings.warn(
+            "The checkpoint is of a release that let devices overhang the edge of their region, so "
+            "this run does too. Leave out --resume to keep them inside.",
+            stacklevel=1,
+        )
 
 
 def _task(done: int, count: int) -> str:

@@ -69,7 +69,7 @@ class Outcome:
         figures: The scalars of the summary, ``converged`` and ``message`` among them.
         fields: Functions by name, or lists of them over time.
         sheets: Tables.
-        marks: Arguments of `plot` that mark devices or a plug in the picture.
+        marks: Arguments of `plot` that mark devices, a plug or a limit in the picture.
         texts: Further files, by name.
     """
 

@@ -9,6 +9,7 @@ from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
 from sparsecontrol.composite.result import Iteration, Result
 from sparsecontrol.continuation.critical_weight import critical_weight, with_weight
 from sparsecontrol.solvers.driver import solve
+from sparsecontrol.study.figures import limit_reached
 from sparsecontrol.study.model import Model
 from sparsecontrol.study.syntax.section import blame
 
@@ -38,16 +39,13 @@ def run_solve(run: Run) -> Outcome:
     if result.iterations or result.converged:
         run.checkpoint.save(model.iterate, history=history)
     figures: Row = {name: getattr(result, name) for name in SCALARS} | weights
-    figures |= assess_field(model, result)
     figures["iterations"] += offset["iteration"]
     figures["pde_solves"] += offset["pde_solves"]
     if run.stop.made() and not result.converged:
         figures["message"] = INTERRUPTED
     elif offset["iteration"]:
         figures["message"] += f" The run was resumed at iteration {offset['iteration']}."
-    return Outcome(
-        figures, model.fields(result), [history_sheet(history)], plug_marks(result, model)
-    )
+    return field_outcome(model, result, figures, [history_sheet(history)])
 
 
 def _resolve_weight(model: Model) -> dict[str, float]:
@@ -64,9 +62,13 @@ def _resolve_weight(model: Model) -> dict[str, float]:
     return {"weight": weight * critical, "critical_weight": critical}
 
 
-def plug_marks(result: Result, model: Model) -> Row:
-    """What the picture marks: the rigid zones of a flow."""
-    return {} if model.tracking else {"marked": result.rigid}
+def field_outcome(model: Model, result: Result, figures: Row, sheets: list[Sheet]) -> Outcome:
+    """The picture marks the rigid zones of a flow, or where the state reaches a limit."""
+    fields, marks = model.fields(result), {} if model.tracking else {"marked": result.rigid}
+    if model.study.constraints.levels:
+        states = result.states[1:] if result.states else [model.state]
+        fields["limit_reached"] = marks["marked"] = limit_reached(model, states)
+    return Outcome(figures | assess_field(model, result), fields, sheets, marks)
 
 
 def history_row(record: Iteration) -> Row:

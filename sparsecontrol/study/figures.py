@@ -15,6 +15,9 @@ from sparsecontrol.study.model import Model
 
 type Figures = dict[str, Any]
 
+# A state within this share of its greatest size from a limit has reached it.
+_REACHED = 1e-6
+
 
 @dataclass(frozen=True)
 class Response:
@@ -92,6 +95,20 @@ def _balance(model: Model, response: Response) -> Figures:
             boundaries[name] = boundaries.get(name, 0.0) + lengths[step] * flow
     imbalance = sums["supplied"] + sums["body"] + sum(boundaries.values()) - sums["stored"]
     return sums | {"boundaries": boundaries, "imbalance": imbalance}
+
+
+def limit_reached(model: Model, states: Sequence[Any]) -> Any:
+    """A cellwise Function that is 1 beside each node at which a state reaches one of its limits."""
+    space = model.state.function_space
+    reached = np.zeros(len(model.state.x.array), dtype=bool)
+    for values in (state.x.array for state in states):
+        margin = _REACHED * global_max(model.context.comm, abs(values))
+        for sign, bound in zip((-1, 1), model.problem.state_bounds, strict=True):
+            if bound is not None:
+                reached |= sign * (bound.x.array - values) <= margin
+    nodes = reached.reshape(-1, space.dofmap.index_map_bs).any(axis=1)
+    cells = np.flatnonzero(nodes[space.dofmap.list].any(axis=1))
+    return model.context.indicator(cells.astype(np.int32))
 
 
 def over_cases(cases: list[Figures], weights: Sequence[float]) -> Figures:

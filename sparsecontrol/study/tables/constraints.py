@@ -41,6 +41,18 @@ class Constraints:
             require(context.comm, lower.x.array <= upper.x.array, crossed)
         return lower, upper
 
+    def in_own_words(self, message: str) -> str:
+        """A solver's message, with the table's keys in place of the arguments that they become."""
+        for argument, key in (
+            ("the lower limit of state_bounds", "min_state"),
+            ("the upper limit of state_bounds", "max_state"),
+            ("state_bounds", " or ".join(self.levels)),
+            ("the budget", "max_total"),
+            ("the Budget", "max_total"),
+        ):
+            message = message.replace(argument, key) if self else message
+        return message
+
 
 def _bound(key: str, levels: Levels, context: MeshContext, space: Any) -> Any:
     """Where named groups meet, the stricter limit holds."""
