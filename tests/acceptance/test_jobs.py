@@ -8,6 +8,7 @@ import tomllib
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -165,7 +166,7 @@ def test_the_tray_follows_its_ramp(bench):
 
 
 def test_the_mirror_is_pushed_flat(bench):
-    study = demo("mirror", size=0.035, actuators=3)
+    study = demo("mirror", size=0.035, actuators=2) + "floor = false\n"
     summary = bench.run(study, command="place")
     mesh = load_result(bench.out, MPI.COMM_SELF).mesh
     space = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
@@ -175,7 +176,11 @@ def test_the_mirror_is_pushed_flat(bench):
     shear, lame = 90e9 / 2.48, 90e9 * 0.24 / (1.24 * 0.52)
     stress = 2 * shear * ufl.sym(grad(u)) + lame * ufl.div(u) * ufl.Identity(3)
     stiffness, face = matrix(inner(stress, grad(v)) * dx), matrix(u[2] * v[2] * ds(0))[2::3, 2::3]
-    push = matrix(ufl.TrialFunction(linear) * v[2] * ds(1))
+    assembled = dolfinx.fem.petsc.assemble_matrix(
+        fem.form(ufl.TrialFunction(linear) * v[2] * ds(1))
+    )
+    assembled.assemble()
+    push = scipy.sparse.csr_array(assembled.getValuesCSR()[::-1], assembled.size)
     gravity = fem.Constant(mesh, np.zeros(3))
     weight = fem.form(2530 * 9.81 * inner(gravity, v) * dx)
     x, y, z = space.tabulate_dof_coordinates().T
@@ -204,6 +209,8 @@ def test_the_mirror_is_pushed_flat(bench):
 
     # Limits for each component make a push rod too.
     axial = study.replace('direction = "normal"', "").replace("[0, 3]", "[[0, 0, 0], [0, 0, 3]]")
-    by_component = bench.run(axial + "floor = false", command="place")
-    assert by_component["rms_error"] == pytest.approx(summary["rms_error"], rel=0.05, abs=0)
+    by_component = bench.run(axial, "--actuators=1", command="place")
+    assert by_component["tracking_error"] == pytest.approx(
+        summary["tracking_errors"][0], rel=0.02, abs=0
+    )
     assert {float(row["strength_x"]) for row in bench.table("strengths")} == {0}
