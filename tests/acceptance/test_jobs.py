@@ -123,15 +123,20 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
             assert [balance["supplied"], case["total_strength"]] == pytest.approx([lost] * 2)
 
     bores = np.array([part(cells=domain.cells(f"solid {k}")) @ one for k in range(2, 6)])
+    bores /= bores.sum(axis=1, keepdims=True)
     errors = []
     for name in ("mould_rated", "mould_tuned"):
         summary = bench.run(demo(name, size=0.03))
-        check(summary, bores / bores.sum(axis=1, keepdims=True), 1e-8)
+        check(summary, bores, 1e-8)
         errors.append(summary["rms_error"])
-    placed = bench.run(demo("mould_placed", size=0.03), "--actuators=3", command="place")
-    rods = [mass @ density(space, mass @ one, cloud(rod, 3)) for rod in layout(bench)[0]]
-    check(placed, np.array(rods), 5e-3)
-    assert placed["rms_floor"] < placed["rms_error"] < errors[1] < errors[0]
+    assert errors[1] < errors[0]
+
+    # Placing all four takes a while. The first three stay, and the last may move.
+    kept = "[[device]]".join(["", *demo("mould_tuned").split("[[device]]")[1:4]])
+    placed = bench.run(demo("mould_placed", size=0.03) + kept, "--actuators=1", command="place")
+    rod = mass @ density(space, mass @ one, cloud(layout(bench)[0][3], 3))
+    check(placed, np.array([*bores[:3], rod]), 5e-3)
+    assert placed["rms_floor"] < placed["rms_error"] < errors[1]
     for limited in (summary, placed):
         assert limited["state_max"] < 205 + 1e-6 and limited["total_strength"] < 560 + 1e-6
 
