@@ -129,7 +129,8 @@ def _schedule(model: Model, design: Design, strengths: Array) -> Sheet:
 
 def _limits(model: Model, design: Design, rms_error: float) -> Row:
     """The cost of devices is the squared error alone, so a multiplier tells how that falls."""
-    figures = limit_figures(model, design.violation, design.state_multipliers, design.multipliers)
+    on_total = list(design.multipliers)
+    figures = limit_figures(model, design.violation, design.state_multipliers, on_total)
     for device, pair in zip(design.devices, design.device_multipliers, strict=True):
         figures["binding_limits"] += [
             {"limit": key, "device": device.name, "multiplier": float(multiplier)}
@@ -144,7 +145,7 @@ def _limits(model: Model, design: Design, rms_error: float) -> Row:
 def _fields(model: Model, cases: list[CaseResult]) -> dict[str, Any]:
     """Those of the first case under plain names, and with several cases, each under its own."""
     assert model.tracking
-    in_time, fields = bool(len(model.context.times)), {}
+    in_time, fields = bool(len(model.context.times)), dict[str, Any]()
     for number, case in enumerate(cases):
         model.context.set_case(number)
         series = {"control": case.controls, "state": case.states, "ignored": case.ignored}

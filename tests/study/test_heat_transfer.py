@@ -123,7 +123,7 @@ control = { boundary = "right", l2 = 1e-12, bounds = [0, 1e5] }
 """
 
 
-@pytest.mark.parametrize("ambient", [293])
+@pytest.mark.parametrize("ambient", [293, 3])
 def test_a_control_heats_a_part_that_only_radiates(bench, ambient):
     summary = bench.run(RADIATING.replace("AMBIENT", str(ambient)))
     power = 0.5 * SIGMA * (800**4 - ambient**4) * 0.1
