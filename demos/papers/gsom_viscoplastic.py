@@ -5,13 +5,11 @@ Its Table 4 is for Cauchy denoising, whose matrix has the same pattern.
 """
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
 from report import table
-from ufl import TestFunction, TrialFunction, dx, grad, inner
+from ufl import dx, grad, inner
 
 import sparsecontrol as sc
 
@@ -78,35 +76,13 @@ def linear_solvers(sizes, beta):
     return results
 
 
-def largest_block(grid, blocks, overlap):
-    """The rows and the kilobytes of the largest Cholesky factor among the Schwarz blocks."""
-    space = fem.functionspace(grid, ("Lagrange", 1))
-    matrix = assemble_matrix(
-        fem.form(inner(grad(TrialFunction(space)), grad(TestFunction(space))) * dx)
-    )
-    matrix.assemble()
-    schwarz = PETSc.PC().create(grid.comm)
-    schwarz.setOperators(matrix)
-    schwarz.setType("asm")
-    schwarz.setASMTotalSubdomains(blocks)
-    schwarz.setASMOverlap(overlap)
-    schwarz.setUp()
-    sizes = []
-    for block in schwarz.getASMSubKSP():
-        block.pc.setType("cholesky")
-        block.pc.setFactorOrdering("nd")
-        block.setUp()
-        factor = block.pc.getFactorMatrix()
-        sizes.append((factor.getSize()[0], round(12 * factor.getInfo()["nz_used"] / 1024)))
-    return np.max(sizes, axis=0).tolist()
-
-
 def schwarz_blocks(n, beta, overlap):
-    """Table 4."""
+    """Table 4, from the factors that GSOM held. An entry takes 12 bytes with its index."""
     rows = []
     for blocks in (1, 3, 4, 8):
         result = flow(n, beta, sc.GSOM(blocks=blocks, overlap=overlap), linear_solver="schwarz")
-        size = largest_block(result.rigid.function_space.mesh, blocks, overlap)
+        most = max((each.details for each in result.history[1:]), key=lambda d: d["factor_entries"])
+        size = int(most["factor_rows"]), round(12 * most["factor_entries"] / 1024)
         rows.append([blocks, *size, *np.round(per_solve(result), 1), result.objective])
     header = ["blocks", "rows", "factor kB", "ms a solve", "CG iterations", "cost"]
     table(f"Table 4, {n}², overlap {overlap}: the largest block", header, rows)

@@ -19,14 +19,14 @@ CASES = {
 }
 
 
-def control_problem(alpha, beta, n=60):
+def control_problem(alpha, beta, n=60, nu=1.0):
     """The problem on n² inner nodes, and the boundary's share of the paper's trapezoid rule."""
     h, size = 1 / (n + 1), n * n
     x, y = np.mgrid[0 : 1 : (n + 2) * 1j, 0 : 1 : (n + 2) * 1j]
     target = np.sin(4 * np.pi * x) * np.cos(8 * np.pi * y) * np.exp(2 * x)
     inner = target[1:-1, 1:-1].ravel()
     boundary = (np.trapezoid(np.trapezoid(target**2)) - inner @ inner) * h**2 / 2
-    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) / h**2
+    line = nu * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) / h**2
     state = splu(sp.kronsum(line, line, format="csc"), "MMD_AT_PLUS_A").solve
     stacked = LinearOperator(
         (2 * size, size),

@@ -227,7 +227,9 @@ def _direct(symmetric: bool, native: bool, dimension: int) -> dict[str, Any]:
 def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
     use_cg = symmetric and kind != "gmres"
     options: dict[str, Any] = {"ksp_type": "cg" if use_cg else "gmres", "ksp_max_it": 10_000}
-    if not use_cg:
+    if use_cg:  # Its error falls steadily even while its residual grows by orders of magnitude.
+        options["ksp_divtol"] = 1e300
+    else:
         # Rounding in a badly conditioned Newton system would pass for a breakdown at a restart.
         options |= {"ksp_gmres_restart": 100, "ksp_gmres_breakdown_tolerance": 1e10}
         options["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"

@@ -15,11 +15,12 @@ from sparsecontrol.checks import positive, whole_number
 from sparsecontrol.composite.problem import SCALE_FLOOR, Composite, Iterate, Point
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import global_max, global_sum
+from sparsecontrol.linalg.linear_solver import suits_factorisation
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.solvers.gsom.min_subgradient import MinSub
-from sparsecontrol.solvers.gsom.projection import RowProjection
+from sparsecontrol.solvers.gsom.projection import FactorisedProjection, IterativeProjection
 from sparsecontrol.solvers.gsom.stacked_operator import StackedOperator
 from sparsecontrol.solvers.gsom.step import CompositeStep
 from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Settings
@@ -34,6 +35,12 @@ _FIRST_GAMMA, _LARGEST_GAMMA = 1e4, 1e10
 _ENRICHED_SHARE = 1e-3
 _MOST_SHIFTS = 30
 _MOST_FUTILE = 2
+# Without safeguards, a run that has been locked ends after this many steps that gain so little.
+_MOST_CREEPING, _CREEPING = 3, 1e-2
+_LOCKED = (
+    "the printed method has stalled, as it does where the rows at zero outnumber the unknowns and "
+    "lock the projection. It needs safeguards=True here"
+)
 # A solve that is cut short still gives a direction to search.
 _MOST_KRYLOV_STEPS = 2000
 # MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
@@ -118,8 +125,16 @@ class _Run:
         )
 
         self._curvatures = HessianSource(problem, method, self._scales.along_slope)
-        self._projection = RowProjection(space, self._rows, self._curvatures.at(point).dimension)
+        hessian = self._curvatures.at(point)
+        # Unless the Hessian is a sparse matrix, the user's choice of solver is meant for the PDE.
+        linear = settings.linear if hessian.complete else LinearOptions()
+        self._projection = (
+            FactorisedProjection(space, self._rows, hessian.dimension)
+            if suits_factorisation(space.size, hessian.dimension, linear)
+            else IterativeProjection(space, self._rows)
+        )
         self._system, self._effort = NewtonSystem(space, settings.linear), Effort()
+        self._steps = self._safeguarded = 0
         self._still = np.zeros(len(space.weights), bool)
         self._scale = SCALE_FLOOR * problem.gradient_scale
 
@@ -131,19 +146,22 @@ class _Run:
         if point is not problem.origin:
             sub = self._smallest(point, guess)
         details: dict[str, float] = {}
-        futile = 0
+        futile, creeping, locked = 0, 0, False
         while True:
             yield self._report(point, sub, guess, details)
             step, outcome = self._advance(point, sub)  # lines 4 to 6
             guess = np.clip(step.multipliers, -1, 1)
-            futile = futile + 1 if self._is_futile(step, outcome) else 0
-            if outcome is None or futile > _MOST_FUTILE:
+            futile = futile + 1 if step.safeguarded and self._gains(step, outcome) <= 1e-12 else 0
+            locked |= step.locked and not self._method.safeguards
+            creeping = creeping + 1 if locked and self._gains(step, outcome) < _CREEPING else 0
+            if outcome is None or futile > _MOST_FUTILE or creeping > _MOST_CREEPING:
                 # The point may be optimal, and only its ξ too rough to show it.
                 sub.offer(guess)
                 sub.solve(self._rtol * self._scale, _THOROUGH)
                 if (last := self._report(point, sub, guess, details)).residual <= self._rtol:
                     yield last
-                return NO_DESCENT
+                return _LOCKED if locked else NO_DESCENT
+            self._steps, self._safeguarded = self._steps + 1, self._safeguarded + step.safeguarded
             self._curvatures.moved(point, outcome[0])
             self._still = outcome[0].x.array_r == point.x.array_r
             point, sub = outcome[0], self._smallest(outcome[0], guess)  # line 3
@@ -198,12 +216,12 @@ class _Run:
             lambda fall: (target * self._depth(objective - fall), target * self._scale)
         )
 
-    def _is_futile(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> bool:
-        """Whether a step of the augmented Lagrangian gained no more than rounding."""
-        if outcome is None or not step.safeguarded:
-            return False
+    def _gains(self, step: CompositeStep, outcome: CompositeStep.Outcome) -> float:
+        """What a step gained, as a share of the `_depth`."""
+        if outcome is None:
+            return 0.0
         before, after = (self._problem.objective(point) for point in (step.point, outcome[0]))
-        return before - after <= 1e-12 * self._depth(after)
+        return (before - after) / (self._depth(after) or 1e-300)
 
     def _raise_enrichment(self) -> None:
         if self._method.enrichment is None:
@@ -222,7 +240,7 @@ class _Run:
         return min(abs(self._problem.origin_objective - objective), abs(objective))
 
     def _details(self, step: CompositeStep) -> dict[str, float]:
-        comm = self._problem.space.comm
+        comm, (rows, entries) = self._problem.space.comm, self._system.largest_factor()
         return {
             "enrichment": step.enrichment,
             "shift": step.model.shift,
@@ -231,6 +249,8 @@ class _Run:
             "solves": self._effort.solves,
             "solve_seconds": global_max(comm, self._effort.seconds),
             "krylov": self._system.iterations,
+            "factor_rows": rows,
+            "factor_entries": entries,
         }
 
     def _report(
@@ -251,4 +271,12 @@ class _Run:
             for term in self._problem.terms
         ]
         duals, zeros = [part[0][:, None] for part in parts], [part[1] for part in parts]
-        return Iterate(point.x, objective, residual, details, duals, zeros)
+        return Iterate(point.x, objective, residual, details, duals, zeros, remark=self._remark())
+
+    def _remark(self) -> str:
+        if not self._safeguarded:
+            return ""
+        return (
+            f"The augmented Lagrangian safeguard took {self._safeguarded} of the {self._steps} "
+            f"steps, and the paper's algorithm {self._steps - self._safeguarded}."
+        )

@@ -21,8 +21,10 @@ _INEXACTNESS = 1e-4
 _FRAGILE = 1e4
 # A pinned step must gain this share of what the direction promised before any pinning.
 _WORTHWHILE = 0.02
+# The held rows lock x if the projection on them leaves less than this share of a step.
+_LOCKED = 1e-2
 _MOST_PINNINGS = 4
-_TRIES = 40
+_TRIES, _FEW_TRIES = 40, 4
 _MOST_CORRECTIONS = 3
 
 
@@ -35,7 +37,8 @@ class CompositeStep:
         frozen: The entries that stay out of the linear system.
         multipliers: The ξ that balance the last direction, a guess at the next ones.
         enriched_share: The share of the first direction's energy that the enrichment absorbed.
-        safeguarded: Whether pinning was not enough.
+        locked: Whether the rows with |ξ| < 1 left x no freedom, as on unstructured meshes at zero.
+        safeguarded: Whether the augmented Lagrangian made the step, and not Algorithm 1.
     """
 
     type Outcome = tuple[Point, float] | None
@@ -54,13 +57,15 @@ class CompositeStep:
         self._held = sub.active & (np.abs(sub.signs) < 1)
         self._free = (self._low < self._high) & ~self.frozen
         self.multipliers, self.enriched_share, self._change = sub.signs, 0.0, 0.0
-        self.safeguarded = False
+        self.locked = self.safeguarded = False
 
     def plain(self) -> Outcome:
         """Lines 4 to 6 as printed: one solve, and backtracking."""
         sub = self._sub
         gammas = np.where(self.enrichment * np.abs(sub.image) <= 1, self.enrichment, 0.0)  # (10)
         direction = self._solve(sub.smallest, gammas, self._free, 0 * self._x)  # (11)
+        if self._is_locked(direction):
+            return self._unlocked()
         return backtrack(
             lambda s: self._try(self._project(self._x + s * direction, self._held)), _TRIES
         )
@@ -72,6 +77,8 @@ class CompositeStep:
         promise = self._space.dot(self._sub.smallest, direction) / 2
         if promise >= 0:
             return None
+        if self._is_locked(direction):
+            return self._unlocked()
         moved = zero * self._rows.apply(direction)
         energy = self.enrichment * global_sum(self._space.comm, self._rows.weights @ moved**2)
         self.enriched_share = energy / -promise
@@ -104,6 +111,31 @@ class CompositeStep:
         if new := self._try(x, self._change if rough else 0.0) or rough:
             return new, 1.0
         return backtrack(lambda s: self._try(self._x + s * (nearest - self._x)), _TRIES)
+
+    def _is_locked(self, direction: Array) -> bool:
+        """Find out whether the step is `locked`, which takes more held rows than unknowns."""
+        space = self._space
+        if global_sum(space.comm, self._held) < space.size:
+            return False
+        kept = self._sub.projection.project(self._x + direction, self._held, self._free) - self._x
+        self.locked = space.norm(kept) < _LOCKED * space.norm(direction)
+        return self.locked
+
+    def _unlocked(self) -> Outcome:
+        """A step in which the rows with |ξ| < 1 are enriched mildly, and are not held."""
+        self.enrichment = min(self.enrichment, self.model.scales.units[0])
+        slope = self._sub.smallest
+        direction = self._solve(slope, self.enrichment * self._held, self._free, 0 * self._x)
+        promise = _WORTHWHILE * self._space.dot(slope, direction) / 2
+        return backtrack(
+            lambda s: self._try(self._loosely(self._x + s * direction), promise), _FEW_TRIES
+        )
+
+    def _loosely(self, x: Array) -> Array:
+        """(Prj) for the rows of (13) with |ξ| = 1 alone."""
+        crossing, x = self._crossing(x)[0] & ~self._held, np.clip(x, self._low, self._high)
+        free = (x > self._low) & (x < self._high)
+        return np.clip(self._sub.projection.project(x, crossing, free), self._low, self._high)
 
     def _minimise_model(self, goal: Callable[[float], tuple[float, float]]) -> MultiplierMethod:
         sub, exact = self._sub, self.problem.smooth.quadratic and not self.model.shift

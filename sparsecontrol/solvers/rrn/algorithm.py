@@ -9,9 +9,11 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from sparsecontrol.checks import fraction, positive
 from sparsecontrol.composite.problem import Composite, Iterate, Point
-from sparsecontrol.linalg.collective import global_any
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Settings
 from sparsecontrol.solvers.newton.hessians import HessianSource, typical_curvature
 from sparsecontrol.solvers.rrn.huber import Relaxed, prior_of
@@ -27,6 +29,10 @@ _SMALLEST_HUBER = 1e-14
 _FADED = 1e-8
 _NOTICEABLE = 1e-9
 _SETTLED = 0.3  # η
+# A residual within this multiple of its rounding error can fall no further.
+_NOISE, _MOST_IDLE = 3.0, 5
+# The share of the small rows of an operator that may be undecided when they are set to zero.
+_UNDECIDED = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +83,7 @@ class _Smoothing:
         self._newton = RegularizedNewton(
             problem, self._curvatures, typical, settings, method._adaptive
         )
+        self._reason = NO_DESCENT
         self._scales = image_scales(problem, typical)
         self._goals = [prior_of(term).huber or 0.0 for term in problem.terms]
 
@@ -96,7 +103,7 @@ class _Smoothing:
             last = yield from self._descend(restart)
         if last:
             yield last
-        return NO_DESCENT
+        return self._reason
 
     def _begin(self, point: Point, cold: bool) -> Relaxation:
         hubers = []
@@ -124,7 +131,7 @@ class _Smoothing:
 
     def _descend(self, here: Relaxation) -> Generator[Iterate, None, Iterate | None]:
         """Yield the iterates short of a stationary point, and return that if it is reached."""
-        share, earlier = 1.0, None
+        share, earlier, idle = 1.0, None, 0
         iterate = here.iterate()
         while True:
             if here.hubers != self._goals:
@@ -133,9 +140,20 @@ class _Smoothing:
             elif iterate.residual <= self._rtol:
                 return iterate
             yield iterate
+            idle = (
+                idle + 1 if here.hubers == self._goals and here.error <= _NOISE * here.noise else 0
+            )
+            if idle > _MOST_IDLE:
+                self._reason = (
+                    "rounding errors under so small a huber keep the residual from falling"
+                )
+                return None
             new = None if self._settled(here, share) else self._newton.step(here)  # line 3
             while new is None:
-                if here.hubers == self._goals or share < _SMALLEST_HUBER:
+                if here.hubers == self._goals:
+                    return None
+                if share < _SMALLEST_HUBER:
+                    self._reason = "it found no exact zeros. A small huber would end the smoothing"
                     return None
                 if earlier and (last := self._finish(here, earlier, share)):
                     yield from last[:-1]
@@ -151,28 +169,31 @@ class _Smoothing:
         """Line 4: whether γ is to fall, as the residual is small beside the penalty's gradient."""
         penalty = self._problem.space.dual_norm(here.gradient - here.point.gradient)
         least = min(self._rtol, 1e-8) * self._problem.gradient_scale
-        enough = max(_SETTLED * share**0.5 * penalty, least)
+        enough = max(_SETTLED * share**0.5 * penalty, least, _NOISE * here.noise)
         return here.hubers != self._goals and here.error <= enough
 
     def _finish(self, here: Relaxation, earlier: Relaxation, share: float) -> list[Iterate]:
         """The steps to exact zeros, if only those remain to be found and they have stayed put."""
         if any(0 < goal < huber for goal, huber in zip(self._goals, here.hubers, strict=True)):
             return []
-        parts: list[PolishTerm] = []
-        moved = False
-        for now, before, scale in zip(here.terms, earlier.terms, self._scales, strict=True):
-            # The sizes of an operator's rows can fall to zero with no gap above it.
-            if now.prior.huber or (now.term.operator is not None and share <= _FADED):
-                parts.append(HuberTerm(now))
-            else:
-                parts.append(ActiveSetTerm(now, scale, now.small))
-                moved |= bool((now.small != before.small).any())
-        if global_any(self._problem.space.comm, moved):
-            return []
-        system = self._newton.system
-        return ActiveSetPolish(self._problem, parts).solve(
-            here, system, self._curvatures, self._rtol
-        )
+        stages = list(zip(here.terms, earlier.terms, self._scales, strict=True))
+        # The sizes of an operator's rows can fall to zero with no gap above it.
+        faded = [now.term.operator is not None and share <= _FADED for now in here.terms]
+        gentle = [
+            fades and not _is_steep(*pair[:2]) for fades, pair in zip(faded, stages, strict=True)
+        ]
+        for relaxed in [gentle] if gentle == faded else [gentle, faded]:
+            parts: list[PolishTerm] = []
+            for (now, before, scale), stays in zip(stages, relaxed, strict=True):
+                if stays or now.prior.huber:
+                    parts.append(HuberTerm(now))
+                elif _has_kept_its_zeros(now, before):
+                    parts.append(ActiveSetTerm(now, scale, now.small))
+            if len(parts) == len(stages):
+                polish = ActiveSetPolish(self._problem, parts)
+                if steps := polish.solve(here, self._newton.system, self._curvatures, self._rtol):
+                    return steps
+        return []
 
     def _as_it_is(self, here: Relaxation) -> Iterate:
         """The point with the residual of the user's problem."""
@@ -183,3 +204,16 @@ class _Smoothing:
             for each, goal, scale in zip(here.terms, self._goals, self._scales, strict=True)
         ]
         return ActiveSetPolish(self._problem, parts).measure(here.point)
+
+
+def _is_steep(now: Relaxed, before: Relaxed) -> bool:
+    """Whether ψ′ still grows toward zero, so that a gap opens between zero and the other rows."""
+    slopes = now.prior.derivatives(np.array([now.huber, before.huber]))[0]
+    return bool(slopes[0] > 1.01 * slopes[1])
+
+
+def _has_kept_its_zeros(now: Relaxed, before: Relaxed) -> bool:
+    """Whether the same groups are small as at the last Huber parameter."""
+    comm, lenient = now.term.space.comm, now.term.operator is not None and _is_steep(now, before)
+    allowed = _UNDECIDED * global_sum(comm, now.small) if lenient else 0
+    return global_sum(comm, now.small != before.small) <= allowed

@@ -10,7 +10,9 @@ from sparsecontrol.solvers.newton.system import NewtonSystem
 from sparsecontrol.solvers.rrn.polish_terms import PolishTerm
 from sparsecontrol.solvers.rrn.relaxation import Relaxation, blocked
 
-_MOST_STEPS = 12
+_MOST_STEPS = 20
+# A held row or a gap that a step changes by less than this share will not vanish.
+_STUCK = 0.1
 # Objectives that differ by less than this share are equal.
 _ROUNDING = 1e-14
 # Residuals that rounding may keep from falling further.
@@ -62,13 +64,16 @@ class ActiveSetPolish:
         Where rounding bars ``rtol``, they end as near to it as they come.
         """
         problem, x = self._problem, start.point.x.array_r
-        iterates: list[Iterate] = []
+        iterates, obstacles = list[Iterate](), np.zeros(2)
         for _ in range(_MOST_STEPS):
             point = problem.try_evaluate(problem.clip(np.where(self._held(), 0, x)))
             if point is None:
                 return []
             iterate = self.measure(point)
-            if not any(part.infeasible() for part in self._parts):
+            earlier, obstacles = obstacles, self._obstacles(max(rtol, _FINE) * iterate.objective)
+            if np.any(np.abs(obstacles - earlier) < _STUCK * earlier):
+                return []
+            if not obstacles[0]:
                 level = iterate.objective - _ROUNDING * abs(iterate.objective)
                 iterates = [each for each in iterates if each.objective >= level]
                 if level <= start.objective:
@@ -83,14 +88,23 @@ class ActiveSetPolish:
             x = (point.x + step).array_r
         return iterates if iterates and iterates[-1].residual <= _FINE else []
 
+    def _obstacles(self, allowed: float) -> Array:
+        """The largest held group that is not yet zero, and the gap if it exceeds ``allowed``."""
+        excess = max((part.infeasibility() for part in self._parts), default=0.0)
+        gap = global_sum(self._problem.space.comm, [part.gap() for part in self._parts])
+        return np.array([excess, gap * (gap > abs(allowed))])
+
     def _newton_step(
         self, system: NewtonSystem, curvatures: HessianSource, point: Point, residual: float
     ) -> Vec:
         blocks = [part.curvature() for part in self._parts]
-        system.update(curvatures.at(point), 0.0, blocks, self._movable & ~self._held())
-        # With an operator, the right-hand side grows with the penalty parameter.
-        penalized = any(part.term.operator is not None for part in self._parts)
-        forcing = 1e-9 if penalized else float(np.clip(residual, 1e-6, 1e-3))
+        hessian = curvatures.at(point)
+        system.update(hessian, 0.0, blocks, self._movable & ~self._held())
+        forcing = float(np.clip(residual, 1e-6, 1e-3))
+        # With an operator, the right-hand side grows with the penalty parameter. A sparse matrix
+        # has that parameter in its preconditioner, by which the residual is measured.
+        if any(part.term.operator is not None for part in self._parts):
+            forcing = 1e-3 if hessian.complete else 1e-9
         return system.solve(
             -self._add_transposed([p.constraint_rhs() for p in self._parts], self._gradient),
             forcing,

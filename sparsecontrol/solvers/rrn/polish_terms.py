@@ -4,16 +4,21 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import global_any, global_max
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 from sparsecontrol.solvers.rrn.huber import Relaxed, shortened
 
 # C x counts as zero below this share of its scale, which is what rounding leaves of a zero.
 _ROUNDING = 1e-12
+# The share of that by which the size of any other row is uncertain.
+_LAST_BITS = 0.1
 # Rows of an operator are held at zero by an augmented Lagrangian, whose penalty is this many times
 # the curvature of the last Huber parabola.
 _PENALTY_FACTOR = 1e3
+# It falls to the least factor where it would exceed the curvature of the first parabola by more
+# than a linear solver can bear.
+_LEAST_FACTOR, _STIFFEST = 3.0, 1e10
 
 
 class PolishTerm(ABC):
@@ -56,9 +61,9 @@ class PolishTerm(ABC):
         """``gradient`` less what those entries can cancel of it."""
         return gradient
 
-    def infeasible(self) -> bool:
-        """Whether a group that is held at zero has yet to get there, on any rank."""
-        return False
+    def infeasibility(self) -> float:
+        """The largest group, on any rank, that is held at zero and has yet to get there."""
+        return 0.0
 
     def gap(self) -> float:
         """By how much ``dual`` falls short of being a subgradient."""
@@ -114,7 +119,11 @@ class ActiveSetTerm(PolishTerm):
         self._rounding = _ROUNDING * max(scale, global_max(self.term.space.comm, relaxed.size))
         self._tiny = self._rounding if self.term.operator is not None else 1e-100 * scale
         self._steepest = self._prior.derivatives(np.array([self._tiny]))[0][0]
-        self._penalty_weight = _PENALTY_FACTOR * relaxed.prior.parabola(relaxed.huber)[1]
+        first, last = (self._prior.parabola(huber)[1] for huber in (scale, relaxed.huber))
+        bearable = _STIFFEST * first if self.term.operator is not None else np.inf
+        self._penalty_weight = np.clip(bearable, _LEAST_FACTOR * last, _PENALTY_FACTOR * last)
+        self._firmest, self._bearable = self._penalty_weight, min(bearable, self._penalty_weight)
+        self._feasible_steps, self._tied = 0, np.zeros_like(held)
         self.dual, self._axis = relaxed.dual, _directions(relaxed.image)
         self.zeros, self._image, self._size = held, relaxed.image, relaxed.size
         self._m = np.maximum(self._size, self._tiny)
@@ -132,8 +141,26 @@ class ActiveSetTerm(PolishTerm):
         self._m = np.maximum(self._size, self._tiny)
         self._first, self._second = self._prior.derivatives(self._m)
         multiplier = self.dual if self.term.operator is not None else 0.0
-        self.dual = np.where(self.held[:, None], multiplier, self._first[:, None] * self._axis)
+        self.dual = np.where(self.held[:, None], multiplier, self._slopes()[:, None] * self._axis)
         self.zeros = ~apart & (self.term.weights > 0)
+        # Once x has arrived only multipliers are left to find, for which a lower penalty will do.
+        # Rows whose negative curvature it would not outweigh are then kept where they are.
+        self._feasible_steps = 0 if self.infeasibility() else self._feasible_steps + 1
+        eased = self._feasible_steps > 1 and self._bearable < self._firmest
+        self._penalty_weight = self._bearable if eased else self._firmest
+        self._tied = eased & (-self._second > 0.1 * self._bearable)
+
+    def _slopes(self) -> Array:
+        """ψ′ of each group, at that size within its rounding error which Newton's method predicted.
+
+        A bridge prior curves so sharply near zero that the last bits of x would decide ψ′.
+        """
+        if self.term.operator is None:
+            return self._first
+        error = _LAST_BITS * self._rounding
+        sizes = self._m + error, np.maximum(self._m - error, self._tiny)
+        least, most = (self._prior.derivatives(size)[0] for size in sizes)
+        return np.clip(np.einsum("ij,ij->i", self.dual, self._axis), least, most)
 
     def cancel_on_zeros(self, gradient: Vec, movable: Mask) -> Vec:
         term = self.term
@@ -154,15 +181,24 @@ class ActiveSetTerm(PolishTerm):
     def value(self) -> float:
         return float(self.term.weights @ self._prior.psi(np.where(self.zeros, 0, self._size)))
 
-    def infeasible(self) -> bool:
-        return global_any(self.term.space.comm, self.held & ~self.zeros)
+    def infeasibility(self) -> float:
+        return global_max(self.term.space.comm, self._size[self.held & ~self.zeros])
+
+    def _stiffness(self) -> Array:
+        """The derivative of each group's ``dual`` along its axis."""
+        return np.where(self.held | self._tied, self._penalty_weight, self._second)
+
+    def _excess(self) -> Array:
+        """What the held groups have yet to lose. Once that is mere rounding, it is left alone."""
+        return self.held[:, None] * self._image * bool(self.infeasibility())
 
     def constraint_rhs(self) -> Array:
-        return self._penalty_weight * self.held[:, None] * self._image
+        lag = ~(self.held | self._tied)[:, None] * (self._first[:, None] * self._axis - self.dual)
+        return self._penalty_weight * self._excess() + lag
 
     def curvature(self) -> TermHessian:
         weights = self.term.weights
-        along = weights * np.where(self.held, self._penalty_weight, self._second)
+        along = weights * self._stiffness()
         if self.term.group == 1:
             return TermHessian(self.term, along)
         across = np.minimum(self._first / self._m, self._penalty_weight)
@@ -174,11 +210,12 @@ class ActiveSetTerm(PolishTerm):
         )
 
     def advance(self, step: Vec) -> None:
-        image = self._image + self.term.apply(step)
+        moved = self.term.apply(step)
+        image = self._image + moved
         beyond = np.einsum("ij,ij->i", image, self._axis) < -self._tiny
         crossing = beyond & ~self.held & (self.term.weights > 0)
         if self.term.operator is not None:
-            wanted = self.dual + self._penalty_weight * self.held[:, None] * image
+            wanted = self.dual + self.constraint_rhs() + self._stiffness()[:, None] * moved
             self._release(wanted)
             self.dual = shortened(wanted, self._steepest)
         self.held = self.held | crossing

@@ -46,6 +46,18 @@ class Relaxation:
         return space.norm(self.free * space.slope(self.gradient))
 
     @cached_property
+    def noise(self) -> float:
+        """The `error` that the last bits of x cause, through the parabolas under an operator."""
+        space, x = self.problem.space, self.point.x.array_r
+        bits = np.random.default_rng(space.comm.rank).uniform(-1, 1, len(x)) * np.spacing(x)
+        blocks = (
+            each.curvature(0 * each.size)
+            for each in self.terms
+            if each.term.operator is not None and not each.term.on_state
+        )
+        return space.dual_norm(sum((b.apply(space.vector(bits)) for b in blocks), space.vector()))
+
+    @cached_property
     def objective(self) -> float:
         """The objective, or an upper bound on it while a Huber parameter exceeds the user's."""
         penalty = global_sum(self.problem.space.comm, [each.bound() for each in self.terms])

@@ -18,6 +18,8 @@ _WIDEST = 100.0  # The radius stays within this multiple of the last step.
 _RIDGE = 1e-4  # ε, as a share of the mean curvature of the reweighted penalty
 _LEAST_COSINE = 1e-8  # ε_d
 _FORCING = 0.1
+# A solve with a sparse matrix stops by the preconditioned residual, which hides stiff rows.
+_SPARSE_FORCING = 0.01
 # The paper's c, in units of the squared radius, and the weight that follows a step with weight 1.
 _CAUTION, _RELIEF = 4.0, 1 / 3
 _MOST_SHIFTS = 30
@@ -113,6 +115,8 @@ class RegularizedNewton:
         residual = here.error / self._problem.gradient_scale
         closer = max(np.sqrt(residual), 0.3 * self._rtol / residual) if residual else _FORCING
         forcing = _FORCING if weight else min(_FORCING, closer)
+        if self._hessian.complete:
+            forcing = min(forcing, _SPARSE_FORCING)
         return self.system.solve(-here.gradient, forcing, fixed).array_r
 
     def _direction(self, here: Relaxation) -> Array | None:
