@@ -171,7 +171,10 @@ class LinearSolver:
         """Solve, and return PETSc's reason for stopping beside the result."""
         x = b.duplicate()
         if "ksp_rtol" not in self._options:
-            self.ksp.setTolerances(rtol=rtol)
+            # GMRES lowers the residual first where that gains least. For as good a Newton step as
+            # CG's, it has to go further.
+            further = self._incomplete is not None and self.ksp.getType() == "gmres"
+            self.ksp.setTolerances(rtol=min(rtol, max(rtol**1.5, 1e-6)) if further else rtol)
         try:
             (self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve)(b, x)
         except PETSc.Error:  # MUMPS refuses to use the factors of some singular matrices.
@@ -247,7 +250,8 @@ def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
             "sub_pc_type": "cholesky" if symmetric else "lu",
             "sub_pc_factor_mat_ordering_type": "nd",
         }
-    options |= {"pc_type": "gamg", "ksp_max_it": 1000, "pc_gamg_threshold": 0.02 / dimension}
+    options |= {"pc_type": "gamg", "pc_gamg_threshold": 0.02 / dimension}
+    options["ksp_max_it"] = 5000 if use_cg else 1000
     # New values can move the stiff regions, and aggregates made for the old ones then fail.
     options["pc_gamg_reuse_interpolation"] = False
     if not symmetric:

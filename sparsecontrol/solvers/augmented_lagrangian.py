@@ -8,11 +8,10 @@ import numpy as np
 from sparsecontrol.composite.problem import Composite, Iterate, Point
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.penalties.separable import Separable
-from sparsecontrol.penalties.term import magnitudes
+from sparsecontrol.penalties.term import magnitudes, ratio
 from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessian
 from sparsecontrol.solvers.newton.model import Effort, Indefinite, QuadraticModel, model_scales
 from sparsecontrol.solvers.newton.multiplier_method import MultiplierMethod, Multipliers
-from sparsecontrol.solvers.newton.system import NewtonSystem
 
 # The gap is relative to the objective's fall from zero, but never to less than this share of the
 # largest fall on the way, since it vanishes together with the solution.
@@ -54,7 +53,7 @@ class _Run:
         terms = [term for term in problem.terms if term.operator is not None]
         plain = [term for term in problem.terms if term.operator is None]
         self._model = QuadraticModel(
-            system=NewtonSystem(space, settings.linear),
+            system=settings.newton_system(space),
             effort=Effort(),
             scales=model_scales(problem, point, terms),
             x=point.x.array_r,
@@ -124,4 +123,4 @@ class _Run:
 
 
 def _directions(values: Array) -> Array:
-    return values / np.where((lengths := magnitudes(values)) > 0, lengths, 1)[:, None]
+    return values * ratio(1.0, magnitudes(values))[:, None]

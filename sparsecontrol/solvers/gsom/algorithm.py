@@ -6,7 +6,7 @@ each safeguard.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -27,7 +27,6 @@ from sparsecontrol.solvers.method import NO_DESCENT, Iterates, SecondOrder, Sett
 from sparsecontrol.solvers.newton.globalization import InertiaCorrection
 from sparsecontrol.solvers.newton.hessians import HessianSource
 from sparsecontrol.solvers.newton.model import Effort, Indefinite, QuadraticModel, model_scales
-from sparsecontrol.solvers.newton.system import NewtonSystem
 
 # The first and the largest default βΓ, as multiples of the curvature of f.
 _FIRST_GAMMA, _LARGEST_GAMMA = 1e4, 1e10
@@ -42,7 +41,7 @@ _LOCKED = (
     "lock the projection. It needs safeguards=True here"
 )
 # A solve that is cut short still gives a direction to search.
-_MOST_KRYLOV_STEPS = 2000
+_MOST_KRYLOV_STEPS = 5000
 # MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
 _ROUGH, _THOROUGH = 2e-2, 1e-6
 # The "≈ 0" of (19), as a share of the largest entry of the subgradient.
@@ -89,7 +88,8 @@ class GSOM(SecondOrder):
         return super()._obstacle(problem)
 
     def _iterate(self, problem: Composite, settings: Settings) -> Iterates:
-        return _Run(self, problem, replace(settings, linear=self._linear(problem, settings))).run()
+        settings.linear = self._linear(problem, settings)
+        return _Run(self, problem, settings).run()
 
     def _linear(self, problem: Composite, settings: Settings) -> LinearOptions:
         """The user's linear solver, with the blocks and the overlap as PETSc options."""
@@ -111,7 +111,8 @@ class _Run:
     """One run of Algorithm 1."""
 
     def __init__(self, method: GSOM, problem: Composite, settings: Settings) -> None:
-        self._method, self._problem, self._rtol = method, problem, settings.rtol
+        self._method, self._problem, self._settings = method, problem, settings
+        self._resumed = settings.rtol < settings.goal
         space, point = problem.space, problem.first
         self._rows = StackedOperator(space, [t for t in problem.terms if t.operator is not None])
         plain = [term for term in problem.terms if term.operator is None]
@@ -133,7 +134,7 @@ class _Run:
             if suits_factorisation(space.size, hessian.dimension, linear)
             else IterativeProjection(space, self._rows)
         )
-        self._system, self._effort = NewtonSystem(space, settings.linear), Effort()
+        self._system, self._effort = settings.newton_system(space), Effort()
         self._steps = self._safeguarded = 0
         self._still = np.zeros(len(space.weights), bool)
         self._scale = SCALE_FLOOR * problem.gradient_scale
@@ -157,8 +158,8 @@ class _Run:
             if outcome is None or futile > _MOST_FUTILE or creeping > _MOST_CREEPING:
                 # The point may be optimal, and only its ξ too rough to show it.
                 sub.offer(guess)
-                sub.solve(self._rtol * self._scale, _THOROUGH)
-                if (last := self._report(point, sub, guess, details)).residual <= self._rtol:
+                sub.solve(self._settings.rtol * self._scale, _THOROUGH)
+                if (last := self._report(point, sub, guess, details)).residual <= self._settings.rtol:
                     yield last
                 return _LOCKED if locked else NO_DESCENT
             self._steps, self._safeguarded = self._steps + 1, self._safeguarded + step.safeguarded
@@ -172,7 +173,7 @@ class _Run:
         self._rows.note(x)
         slope = space.slope(point.gradient)
         sub = MinSub(space, self._rows, self._separable, self._projection, x, slope, guess)
-        sub.solve(self._rtol * self._scale, _ROUGH)
+        sub.solve(self._settings.rtol * self._scale, _ROUGH)
         return sub
 
     def _advance(self, point: Point, sub: MinSub) -> tuple[CompositeStep, CompositeStep.Outcome]:
@@ -211,7 +212,7 @@ class _Run:
         with suppress(SolveError):
             if outcome := step.pinned():
                 return outcome
-        objective, target = self._problem.objective(step.point), 0.1 * self._rtol
+        objective, target = self._problem.objective(step.point), 0.5 * self._settings.rtol
         return step.safeguard(
             lambda fall: (target * self._depth(objective - fall), target * self._scale)
         )
@@ -276,7 +277,8 @@ class _Run:
     def _remark(self) -> str:
         if not self._safeguarded:
             return ""
+        steps = f"last {self._steps}" if self._resumed else self._steps
         return (
-            f"The augmented Lagrangian safeguard took {self._safeguarded} of the {self._steps} "
+            f"The augmented Lagrangian safeguard took {self._safeguarded} of the {steps} "
             f"steps, and the paper's algorithm {self._steps - self._safeguarded}."
         )

@@ -11,6 +11,7 @@ from sparsecontrol.linalg.collective import global_any
 from sparsecontrol.linalg.matrices import diagonal_matrix, product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec, filled
+from sparsecontrol.penalties.term import ratio
 from sparsecontrol.solvers.gsom.stacked_operator import StackedOperator
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
@@ -26,7 +27,7 @@ class RowProjection(ABC):
 
     def __init__(self, space: Space, rows: StackedOperator) -> None:
         self._space, self._rows = space, rows
-        self._inverse_lengths = (rows.lengths > 0) / (rows.lengths + (rows.lengths == 0))
+        self._inverse_lengths = ratio(1.0, rows.lengths)
 
     def project(self, x: Array, chosen: Mask, free: Mask) -> Array:
         """The nearest point where the ``chosen`` rows vanish, moving only ``free`` entries."""

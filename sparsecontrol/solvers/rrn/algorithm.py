@@ -77,7 +77,7 @@ class _Smoothing:
 
     def __init__(self, method: RRN, problem: Composite, settings: Settings) -> None:
         self._method, self._problem, self._rtol = method, problem, settings.rtol
-        point = problem.first
+        self._accepted, point = max(settings.goal, settings.rtol), problem.first
         typical = typical_curvature(problem, point, problem.space.slope(point.gradient))
         self._curvatures = HessianSource(problem, method, typical)
         self._newton = RegularizedNewton(
@@ -136,7 +136,7 @@ class _Smoothing:
         while True:
             if here.hubers != self._goals:
                 # A residual of the relaxation does not count, and zero may well be stationary.
-                iterate.residual = max(iterate.residual, share, 2 * self._rtol)
+                iterate.residual = max(iterate.residual, share, 2 * self._accepted)
             elif iterate.residual <= self._rtol:
                 return iterate
             yield iterate

@@ -9,7 +9,6 @@ from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.solvers.method import Settings
 from sparsecontrol.solvers.newton.globalization import InertiaCorrection
 from sparsecontrol.solvers.newton.hessians import HessianSource
-from sparsecontrol.solvers.newton.system import NewtonSystem
 from sparsecontrol.solvers.rrn.relaxation import Relaxation
 
 _POOR, _GOOD = 0.25, 0.75  # ρ₁ and ρ₂
@@ -50,7 +49,7 @@ class RegularizedNewton:
     ) -> None:
         self._problem, self._curvatures, self._typical = problem, curvatures, typical
         self._adaptive, self._rtol = adaptive, settings.rtol
-        self.system = NewtonSystem(problem.space, settings.linear)
+        self.system = settings.newton_system(problem.space)
         self._duals: list[Array] | None = None
         self._weight, self._radius = 1.0, 0.0
         self._inertia = InertiaCorrection(typical, 1e-6, 10, negligible=1e-8)
