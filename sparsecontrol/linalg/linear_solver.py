@@ -28,6 +28,10 @@ _SINGULAR = (-6, -10)
 # PETSc's own factorisations take pivots below a fixed size for zero, whatever the units.
 _ANY_UNITS = {"pc_factor_zeropivot": 1e-200, "sub_pc_factor_zeropivot": 1e-200, "ksp_atol": 1e-200}
 
+# A few stiff rows can hide from the estimate of the largest eigenvalue. Chebyshev's smoother then
+# amplifies them, and the multigrid cycle is indefinite although the matrix is not.
+_WARY = {"pc_gamg_esteig_ksp_max_it": 40, "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3"}
+
 
 def suits_factorisation(size: int, dimension: int, options: LinearOptions) -> bool:
     """Whether a system of this size is to be solved directly."""
@@ -183,7 +187,14 @@ class LinearSolver:
             if not self._failed:
                 self._check_resources()
             return x, PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
-        return x, self.ksp.getConvergedReason()
+        reason = self.ksp.getConvergedReason()
+        indefinite = reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
+        if indefinite and self.ksp.pc.getType() == "gamg" and not _WARY.keys() & self._options:
+            self._options |= _WARY
+            self.ksp = self._create(self.matrix)
+            self.update(self.matrix)
+            return self.attempt(b, transpose=transpose, rtol=rtol)
+        return x, reason
 
     def solve(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
         """Solve with the matrix or its transpose, or raise a `SolveError`."""
