@@ -44,6 +44,7 @@ bench: .venv/peers
 	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/viscoplastic.py
+	$(BIN)/python benchmarks/krylov.py
 	$(BIN)/python benchmarks/concave.py
 	$(BIN)/python benchmarks/heat.py
 	$(BIN)/python benchmarks/placement.py

@@ -55,6 +55,13 @@ def test_oesom_control_tables(demo):
     assert np.all(np.diff(support) <= 0) and support[0] > 0
 
 
+def test_oesom_map(demo):
+    maps = demo("oesom_map").main(2, 16)
+    assert all((counts[..., 0] <= 15).all() for counts in maps.values())
+    # With the largest ν and β the solution is zero, and with the smallest it is not.
+    assert not maps["ν"][-1, -1].any() and maps["ν"][0, 0, 0] > 0
+
+
 def test_oesom_lasso(demo):
     lasso = demo("oesom_lasso")
     loss, best, value = lasso.random_lasso(100, 0)

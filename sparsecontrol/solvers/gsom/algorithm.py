@@ -159,7 +159,9 @@ class _Run:
                 # The point may be optimal, and only its ξ too rough to show it.
                 sub.offer(guess)
                 sub.solve(self._settings.rtol * self._scale, _THOROUGH)
-                if (last := self._report(point, sub, guess, details)).residual <= self._settings.rtol:
+                if (
+                    last := self._report(point, sub, guess, details)
+                ).residual <= self._settings.rtol:
                     yield last
                 return _LOCKED if locked else NO_DESCENT
             self._steps, self._safeguarded = self._steps + 1, self._safeguarded + step.safeguarded
