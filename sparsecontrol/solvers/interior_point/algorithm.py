@@ -67,25 +67,27 @@ class InteriorPoint(Method):
 def _follow(problem: Composite, path: CentralPath, settings: Settings) -> Iterator[Iterate]:
     """The iterates along ``path``, for as long as it leads on."""
     ending = active_set_ending if problem.is_separable else duality_ending
-    iterate = (
-        problem.measure(path.point) if problem.is_separable else ending(problem, path, settings)
-    )
     if not problem.is_separable:
-        yield iterate
+        yield ending(problem, path, settings)[0]
+    reserve = None
     short_steps, infeasibility = 0, deque([path.infeasibility()], maxlen=_PATIENCE + 1)
     while short_steps < 5 and (length := path.step()):
         short_steps = short_steps + 1 if length < 1e-4 else 0
-        iterate = ending(problem, path, settings)
+        iterate, other = ending(problem, path, settings)
         iterate.details |= {"mu": path.mu, "step": length, "krylov": path.system.iterations}
         yield iterate
+        if reserve and not other and path.stationarity(path.point) > 100 * settings.goal:
+            yield reserve  # Rounding has overtaken the path.
+            reserve = None
+        reserve = other or reserve
         least = _LEAST_GAP * min(abs(iterate.objective), path.scales.objective)
         if path.mu and (path.gap < least or path.mu < _LEAST_MU):
             break
         infeasibility.append(path.infeasibility())
         if len(infeasibility) > _PATIENCE and infeasibility[-1] > max(infeasibility[0] / 2, 1e-10):
             break
-    if not problem.is_separable and not iterate.x.equal(path.point.x):
-        yield certified(problem, path, path.point)  # It may be right where no snapped point is.
+    if reserve:
+        yield reserve
 
 
 def _within_limits(

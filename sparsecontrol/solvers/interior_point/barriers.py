@@ -15,8 +15,9 @@ from sparsecontrol.penalties.term import Term, TermHessian
 from sparsecontrol.solvers.interior_point.pairs import Pairs, central_parts
 
 # Added to a constraint's slack over its multiplier, in sizes, it bounds D. It is a proximal term
-# on the multiplier, which changes the steps and not the solution.
-PROXIMAL = 1e-12
+# on the multiplier, which changes the steps and not the solution. Woodbury's formula for dense
+# rows loses more digits than a factorisation does, and their few multipliers allow a larger one.
+PROXIMAL, DENSE_PROXIMAL = 1e-12, 1e-8
 SIGNS = np.array([[1.0], [-1.0]])
 
 

@@ -11,7 +11,7 @@ from sparsecontrol.composite.limits import AbsoluteLimit
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.penalties.penalty import L1
 from sparsecontrol.penalties.term import DenseRows, Term, TermHessian
-from sparsecontrol.solvers.interior_point.barriers import PROXIMAL, SIGNS, Barrier
+from sparsecontrol.solvers.interior_point.barriers import DENSE_PROXIMAL, SIGNS, Barrier
 from sparsecontrol.solvers.interior_point.pairs import Pairs, central_parts
 
 
@@ -75,7 +75,7 @@ class BudgetBarrier(Barrier):
         self._kappa = self._spare.ratio() + self.limit.sums(
             4 * positive * negative * self._diagonal
         )
-        self._kappa += PROXIMAL * self.size * self._volume
+        self._kappa += DENSE_PROXIMAL * self.size * self._volume
         return TermHessian(self.term, self._weights * self._diagonal)
 
     def dense_hessians(self) -> list[TermHessian]:

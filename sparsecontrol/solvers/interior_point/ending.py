@@ -1,6 +1,7 @@
 """From an interior point to one with exact zeros and bounds, and its residual."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ _GAP_FLOOR = 1e-6
 # Active-set steps are tried from this residual down, or from this μ down.
 _NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
 
+# The iterate, and one with fewer exact zeros that has converged, in case the path ends too soon.
+type Ending = tuple[Iterate, Iterate | None]
+
 
 def snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Point:
     """The interior point with entries put exactly on the zeros and bounds that they head for."""
@@ -30,13 +34,13 @@ def snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Point
     return problem.try_evaluate(problem.clip(x)) or path.point
 
 
-def active_set_ending(problem: Composite, path: CentralPath, settings: Settings) -> Iterate:
+def active_set_ending(problem: Composite, path: CentralPath, settings: Settings) -> Ending:
     """The snapped point, or a better one from active-set steps once it is nearly optimal."""
     point, rtol = snapped(problem, path, path.active()), settings.rtol
     on_kinks = problem.measure(point)
     if on_kinks.residual <= rtol or (on_kinks.residual > _NEARLY_OPTIMAL and path.mu > _LATE):
-        return on_kinks
-    return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual)
+        return on_kinks, None
+    return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual), None
 
 
 def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> Iterator[Iterate]:
@@ -73,23 +77,28 @@ def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> 
         low, high = np.where(entering != 0, penalty.orthant(landed, entering), (low, high))
 
 
-def duality_ending(problem: Composite, path: CentralPath, settings: Settings) -> Iterate:
+def duality_ending(problem: Composite, path: CentralPath, settings: Settings) -> Ending:
     """The interior point, or a point with exact zeros once the multipliers certify one."""
     # Another point's gradient would take the place of the path's in a nonlinear problem's cache.
     if not problem.limits or path.is_linear:
         at_zero = certified(problem, path, problem.origin)
         if at_zero.residual <= settings.rtol:
-            return at_zero
+            return at_zero, None
     inside = certified(problem, path, path.point)
     if inside.residual > settings.goal:
-        return inside
+        return inside, None
     exact = certified(problem, path, snapped(problem, path, path.active()))
-    if exact.residual > settings.goal and inside.residual < 1e-3 * settings.goal:
-        # Entries that are zero with a multiplier on its limit approach zero too slowly to wait.
-        clear = [barrier.active(1e6 * path.mu) for barrier in path.barriers]
-        other = certified(problem, path, snapped(problem, path, clear))
-        return min(exact, other, key=lambda iterate: iterate.residual)
-    return exact
+    if exact.residual <= settings.goal:
+        return exact, None
+    # Entries that are zero with a multiplier on its limit approach zero slowly.
+    clear = [barrier.active(1e6 * path.mu) for barrier in path.barriers]
+    other = certified(problem, path, snapped(problem, path, clear))
+    if other.residual <= settings.goal and inside.residual < 1e-3 * settings.goal:
+        return other, None
+    reserve = other if other.residual <= settings.goal else inside
+    if reserve.excess:  # It needs the factors of this step.
+        reserve.excess = partial(float, reserve.excess())
+    return exact, reserve
 
 
 def certified(problem: Composite, path: CentralPath, point: Point) -> Iterate:

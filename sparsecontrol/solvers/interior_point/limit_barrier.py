@@ -5,11 +5,11 @@ import numpy as np
 from sparsecontrol.composite.limits import Limit
 from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array, Mask, Vec
-from sparsecontrol.penalties.term import TermHessian
-from sparsecontrol.solvers.interior_point.barriers import PROXIMAL, SIGNS, Barrier
+from sparsecontrol.penalties.term import DenseRows, TermHessian
+from sparsecontrol.solvers.interior_point.barriers import DENSE_PROXIMAL, PROXIMAL, SIGNS, Barrier
 from sparsecontrol.solvers.interior_point.pairs import Pairs
 
-# An equality has the D of an active inequality at this multiple of μ, down to its square.
+# An equality has the D of an active inequality at this multiple of μ.
 _EQUALITY = 1e-5
 # The share of c that may be the error of a PDE solve, and the share that is rounding.
 _INEXACT, _ROUNDING = 1e-11, 4e-15
@@ -30,7 +30,6 @@ class LimitBarrier(Barrier):
 
     def __init__(self, limit: Limit, size: float, unit: float, x: Vec, soft: bool) -> None:
         self.limit, self._softness = limit, size * soft
-        self._proximal = PROXIMAL * size
         self._row_weights = unit * limit.measure
         self._equal = limit.lower == limit.upper
         self._present = np.isfinite([limit.lower, limit.upper]) & ~self._equal
@@ -39,6 +38,7 @@ class LimitBarrier(Barrier):
         )
         term = limit.jacobian(x)
         term.weights = self._row_weights
+        self._proximal = size * (DENSE_PROXIMAL if isinstance(term, DenseRows) else PROXIMAL)
         super().__init__(term, size)
         self._values = limit.values(x)
         slack = self._present * np.maximum(self._sides(self._values), 0) + size
@@ -101,7 +101,7 @@ class LimitBarrier(Barrier):
 
     def linearise(self, x: Vec) -> TermHessian:
         self._diagonal = self._present / (self._pairs.ratio() + self._softness + self._proximal)
-        tight = self.size * _EQUALITY * max(self._mu, _EQUALITY)
+        tight = self.size * _EQUALITY * self._mu + self._proximal
         self._free_diagonal = self._equal / (self._softness or tight)
         diagonal = self._diagonal.sum(axis=0) + self._free_diagonal
         return TermHessian(self.term, self._row_weights * diagonal)
