@@ -88,7 +88,7 @@ class IterativeProjection(RowProjection):
         """That matrix, and what its rows and columns were multiplied by."""
         assert self._rows.term.operator is not None
         matrix = self._rows.term.operator.copy()
-        left = chosen * np.sqrt(self._inverse_lengths)
+        left: Array = np.sqrt(self._inverse_lengths) * chosen
         right = free / np.sqrt(self._space.weights)
         matrix.diagonalScale(filled(matrix.createVecLeft(), left), self._space.vector(right))
         return matrix, left, right
