@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from sparsecontrol.cli.assessment import assess, limit_figures
+from sparsecontrol.cli.outlines import outlines
 from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
 from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement import CaseResult, Device, Placement, Tuning, tune_devices
+from sparsecontrol.plotting.scene import DeviceMarkers
 from sparsecontrol.study.device_text import describe
 from sparsecontrol.study.figures import Response, limit_reached
 from sparsecontrol.study.model import Model
@@ -43,7 +45,7 @@ def design_outcome(run: Run, design: Design, figures: Row) -> Outcome:
     figures |= {"devices": devices, "warnings": list(design.warnings)}
     fields = _fields(model, design.cases) | {"adjoint": design.adjoint}
     sheets = [_actuators(model, devices), _schedule(model, design, strengths)]
-    marks = _marks(model, devices)
+    marks: Row = {"devices": _markers(model, design, devices)}
     if model.study.constraints.levels:
         states = [state for case in design.cases for state in case.states[-len(case.controls) :]]
         fields["limit_reached"] = marks["marked"] = limit_reached(model, states)
@@ -109,7 +111,8 @@ def _actuators(model: Model, devices: list[Row]) -> Sheet:
         dict(zip("xyz", device["centre"], strict=True)) | {name: device[name] for name in names}
         for device in devices
     ]
-    return Sheet("actuators", "Actuators", rows, ("x", "y", "z", *names), numbered=True)
+    labels = [device["name"] for device in devices]
+    return Sheet("actuators", "Actuators", rows, ("x", "y", "z", *names), labels=labels)
 
 
 def _schedule(model: Model, design: Design, strengths: Array) -> Sheet:
@@ -122,9 +125,9 @@ def _schedule(model: Model, design: Design, strengths: Array) -> Sheet:
         for case, steps in zip(design.cases, own, strict=True)
         for time, strength in zip(times, steps, strict=True)
     ]
-    return Sheet(
-        "strengths", "Strengths", rows, ("device", "case", "time", *_strength_names(model))
-    )
+    columns = ("device", "case", "time", *_strength_names(model))
+    panels = (("time", "strength"),) if len(model.context.times) else ()
+    return Sheet("strengths", "Strengths", rows, columns, panels)
 
 
 def _limits(model: Model, design: Design, rms_error: float) -> Row:
@@ -159,9 +162,9 @@ def _fields(model: Model, cases: list[CaseResult]) -> dict[str, Any]:
     return fields
 
 
-def _marks(model: Model, devices: list[Row]) -> Row:
-    gdim, names = model.context.gdim, _strength_names(model)
-    radii = {device.get("radius") for device in devices}
-    points = [device["centre"][:gdim] for device in devices]
-    strengths = [[device[name] for name in names[1:] or names] for device in devices]
-    return {"devices": (points, strengths), "radius": radii.pop() if len(radii) == 1 else None}
+def _markers(model: Model, design: Design, devices: list[Row]) -> DeviceMarkers:
+    names = _strength_names(model)[1:] or ["strength"]
+    points = np.reshape([device["centre"] for device in devices], (-1, 3))
+    points[:, 2] -= model.context.domain.height
+    strengths = np.reshape([[row[name] for name in names] for row in devices], (-1, len(names)))
+    return DeviceMarkers(points, strengths, None, tuple(outlines(model, design.devices)))

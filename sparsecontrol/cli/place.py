@@ -64,7 +64,7 @@ def run_place(run: Run) -> Outcome:
             zip(("floor", "rms_floor"), errors_from(model, placed.floor).values(), strict=True)
         )
     outcome = design_outcome(run, placed, figures | floor)
-    panels = (("count", "tracking_error"),)
+    panels = (("count", "rms_error"),)
     tradeoff = Sheet(
         "tradeoff", "Trade-off", [r | floor for r in rows], (*_COLUMNS, *floor), panels
     )

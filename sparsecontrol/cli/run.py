@@ -50,7 +50,7 @@ class Sheet:
         rows: Its rows.
         columns: The columns that the file has even if there is no row. Others follow them.
         panels: Pairs of columns, (horizontal, vertical), to plot in ``name``.png.
-        numbered: Whether the report numbers the rows, as the picture does the devices.
+        labels: A name for each row. The report then numbers them, as the picture does devices.
     """
 
     name: str
@@ -58,7 +58,7 @@ class Sheet:
     rows: list[Row]
     columns: tuple[str, ...]
     panels: tuple[tuple[str, str], ...] = ()
-    numbered: bool = False
+    labels: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
+from scipy.spatial import ConvexHull
 
 from sparsecontrol.files.archive import replacing
 from sparsecontrol.mesh.groups import Label
@@ -153,7 +154,12 @@ def _draw_arrows(
 
 def _draw_devices(axes: Axes, scene: Scene) -> None:
     """Numbered dots, sized by strength and blue if it is negative, with arrows for forces."""
-    points, strengths, radius = scene.devices
+    points, strengths, radius, shapes = scene.devices
+    for shape in shapes:
+        flat = (shape - shape.mean(axis=0)) @ scene.axes[:2].T
+        # Joggling gives a hull also to a shape that is seen edge on.
+        hull = shape[ConvexHull(flat, qhull_options="QJ").vertices] @ scene.axes[:2].T
+        axes.add_patch(Polygon(hull, fill=False, color=_PUSH, linewidth=0.9, zorder=5))
     seen, sizes = points @ scene.axes.T, np.linalg.norm(strengths, axis=1)
     largest = sizes.max(initial=0) or 1.0
     if strengths.shape[1] in (2, 3):

@@ -16,11 +16,15 @@ _ARROWS_ACROSS = 18
 
 
 class DeviceMarkers(NamedTuple):
-    """A row of three coordinates and a row of strengths for each device."""
+    """A row of three coordinates and a row of strengths for each device.
+
+    ``shapes`` has, for some of them, the points of which they are the convex hull.
+    """
 
     points: NDArray
     strengths: NDArray
     radius: float | None
+    shapes: tuple[NDArray, ...] = ()
 
 
 @dataclass

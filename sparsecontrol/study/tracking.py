@@ -135,11 +135,14 @@ class FieldTracking(_Tracking):
         state, target = (f.x.array.reshape(-1, block) for f in (self._state, self.function))
         return np.delete(state[self._nodes[0]] - target[self._nodes[1]], self._free, axis=1)
 
-    def difference(self) -> Any:
-        """State − target, for a target at the nodes. Components that are free count as zero."""
-        difference = self._state.copy()
+    def difference(self, state: Any, ignored: Any = None) -> Any:
+        """State − target, for a target at the nodes. One component alone is a signed scalar."""
+        difference = state.copy()
         values = difference.x.array
-        values -= self.function.x.array
+        values -= self.function.x.array + (0.0 if ignored is None else ignored.x.array)
+        tracked = set(range(math.prod(state.ufl_shape))) - set(self._free)
+        if self._free and len(tracked) == 1:
+            return difference.sub(tracked.pop()).collapse()
         for index in self._free:
             values[index :: difference.function_space.dofmap.index_map_bs] = 0.0
         return difference

@@ -138,7 +138,7 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
     check(placed, np.array([*bores[:3], rod]), 5e-3)
     assert placed["rms_floor"] < placed["rms_error"] < errors[1]
     for limited in (summary, placed):
-        assert limited["state_max"] < 205 + 1e-6 and limited["total_strength"] < 560 + 1e-6
+        assert limited["state_max"] < 197 + 1e-6 and limited["total_strength"] < 520 + 1e-6
 
 
 def test_the_tray_follows_its_ramp(bench):

@@ -17,9 +17,9 @@ import scipy
 
 from sparsecontrol import __version__
 from sparsecontrol.cli.report.charts import draw_chart
-from sparsecontrol.cli.report.page import Report
+from sparsecontrol.cli.report.contents import compose
 from sparsecontrol.cli.report.panels import picture_panels
-from sparsecontrol.cli.run import Outcome, Row, Sheet
+from sparsecontrol.cli.run import Outcome, Row
 from sparsecontrol.files.archive import FORMAT_VERSION, replacing, writing
 from sparsecontrol.io.publish import publishing
 from sparsecontrol.io.results import save_fields
@@ -27,6 +27,7 @@ from sparsecontrol.io.tables import write_table
 from sparsecontrol.linalg.collective import on_root
 from sparsecontrol.plotting.pictures import plot
 from sparsecontrol.study.model import Model
+from sparsecontrol.study.study import Study
 
 PICTURE = "solution.png"
 REPORT = "report.html"
@@ -68,7 +69,7 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
         on_root(comm, (folder / name).unlink)
     panels, measures = picture_panels(model, outcome)
     drawn = plot(folder / PICTURE, panels, on=measures, **outcome.marks)
-    on_root(comm, lambda: _write_report(folder, model, outcome, facts))
+    on_root(comm, lambda: _write_report(folder, study, outcome, facts))
     return {"Report": folder / REPORT} | ({"Picture": folder / PICTURE} if drawn else {})
 
 
@@ -99,45 +100,12 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _draw(file: Path, sheet: Sheet) -> None:
-    try:
-        with replacing(file) as scratch:
-            draw_chart(scratch, sheet.rows, sheet.panels)
-    except Exception as error:  # The results matter more than their plot.
-        warnings.warn(f"The plot {file.name} could not be drawn: {error}", stacklevel=1)
-
-
-def _write_report(folder: Path, model: Model, outcome: Outcome, facts: Row) -> None:
-    figures = dict(outcome.figures)
-    report = Report(model.study.title, figures.pop("message"), figures["converged"])
-    figures.pop("tracking_errors", None)  # They have a table of their own.
-    for sentence in figures.pop("warnings"):
-        report.warning(sentence)
-    balance = figures.pop("heat_balance", None)
-    figures |= {f"multiplier of {key}": m for key, m in figures.pop("multipliers", {}).items()}
-    lists = {name: figures.pop(name, []) for name in ("cases", "binding_limits", "devices")}
-    report.picture(folder / PICTURE, "the solution on the geometry")
-    report.heading("Result")
-    report.facts(figures | facts)
-    for name in ("cases", "binding_limits"):
-        if rows := lists[name]:
-            report.heading(name.replace("_", " ").capitalize())
-            columns = {key: value for row in rows for key, value in row.items()}
-            report.table(rows, [key for key in columns if not isinstance(columns[key], dict)])
-    if balance:
-        report.heading("Heat balance")
-        through = {f"through {name}": flow for name, flow in balance["boundaries"].items()}
-        report.facts({key: flow for key, flow in balance.items() if key != "boundaries"} | through)
-    for sheet in outcome.sheets:
-        report.heading(sheet.heading)
-        if sheet.panels and sheet.rows:
-            _draw(folder / f"{sheet.name}.png", sheet)
-            report.picture(folder / f"{sheet.name}.png", sheet.heading)
-        rows = [row | {"no.": number} for number, row in enumerate(sheet.rows, 1)]
-        report.table(rows, ("no.", *sheet.columns) if sheet.numbered else sheet.columns)
-    report.heading("Study")
-    report.listing(model.study.text)
-    report.heading("Versions")
-    report.facts(versions())
+def _write_report(folder: Path, study: Study, outcome: Outcome, facts: Row) -> None:
+    for sheet in (each for each in outcome.sheets if each.panels and each.rows):
+        try:
+            with replacing(folder / f"{sheet.name}.png") as scratch:
+                draw_chart(scratch, sheet.rows, sheet.panels, study.units)
+        except Exception as error:  # The results matter more than their plot.
+            warnings.warn(f"The plot {sheet.name}.png could not be drawn: {error}", stacklevel=1)
     with replacing(folder / REPORT) as scratch:
-        report.save(scratch)
+        compose(folder / PICTURE, study, outcome, facts, versions()).save(scratch)

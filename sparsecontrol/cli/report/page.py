@@ -6,6 +6,9 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from sparsecontrol.checks import listed
+from sparsecontrol.study.tables.units import Units
+
 _FOLDED_ROWS = 25
 _MAX_ROWS = 200
 _STYLE = """
@@ -30,7 +33,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 class Report:
     """A page that is built from top to bottom. Whatever it is given stays text."""
 
-    def __init__(self, title: str, message: str, good: bool) -> None:
+    def __init__(self, title: str, message: str, good: bool, units: Units) -> None:
+        self._units = units
         self._parts = [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -43,6 +47,10 @@ class Report:
     def heading(self, text: str) -> None:
         """Start a section."""
         self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def note(self, text: str) -> None:
+        """A paragraph."""
+        self._parts.append(f"<p>{escape(text)}</p>")
 
     def warning(self, text: str) -> None:
         """A sentence that the reader must not miss."""
@@ -59,7 +67,10 @@ class Report:
     def facts(self, facts: Mapping[str, Any]) -> None:
         """A table of names and values."""
         self._table(
-            [f'<th scope="row">{_name(key)}</th>{_cell(value)}' for key, value in facts.items()]
+            [
+                f'<th scope="row">{self._name(key)}</th>{_cell(value)}'
+                for key, value in facts.items()
+            ]
         )
 
     def table(self, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
@@ -69,7 +80,7 @@ class Report:
             lines[_MAX_ROWS // 2 : -_MAX_ROWS // 2] = [_cell("…") * len(columns)]
         opened = "" if len(rows) > _FOLDED_ROWS else " open"
         self._parts.append(f"<details{opened}><summary>Table of {len(rows)} rows</summary>")
-        self._table(["".join(f"<th>{_name(name)}</th>" for name in columns), *lines])
+        self._table(["".join(f"<th>{self._name(name)}</th>" for name in columns), *lines])
         self._parts.append("</details>")
 
     def listing(self, text: str) -> None:
@@ -84,12 +95,12 @@ class Report:
     def _table(self, rows: list[str]) -> None:
         self._parts += ["<div><table>", *(f"<tr>{row}</tr>" for row in rows), "</table></div>"]
 
-
-def _name(key: str) -> str:
-    return escape(key.replace("_", " ").replace("pde", "PDE"))
+    def _name(self, key: str) -> str:
+        return escape(key.replace("_", " ").replace("pde", "PDE") + self._units.suffix(key))
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, bool):
         value = "yes" if value else "no"
-    return f"<td>{escape(f'{value:.6g}' if isinstance(value, float) else str(value))}</td>"
+    texts = [f"{item:.6g}" if isinstance(item, float) else str(item) for item in listed(value)]
+    return f"<td>{escape(', '.join(texts))}</td>"

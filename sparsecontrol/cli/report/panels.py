@@ -8,6 +8,9 @@ from sparsecontrol.cli.run import Outcome
 from sparsecontrol.study.model import Model
 from sparsecontrol.study.tracking import FieldTracking
 
+_MOST_CASES = 3
+_OF_A_CASE = ("state", "ignored")
+
 
 def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
     """The Functions by title, and the measures to which some of them are confined."""
@@ -23,15 +26,33 @@ def picture_panels(model: Model, outcome: Outcome) -> tuple[dict[str, Any], dict
         if study.control.region.names:
             measures[title] = study.control.region.measure(model.context)
     when = " at the end" if len(model.context.times) else ""
-    panels["state" + when] = model.state
-    if isinstance(tracking, FieldTracking):
-        title, shown, value = "target" + when, tracking.function, study.target.value
-        if value and value.variables <= {"t"}:  # A flat target shows nothing.
-            title, shown = "state − target" + when, tracking.difference()
-        panels[title] = shown
-        if study.target.region.names:
-            measures[title] = tracking.measure
+    value = study.target.value
+    # A flat target shows nothing, and with a plane ignored the state need not resemble it.
+    plain = value and (study.cases or study.target.ignore or value.variables <= {"t"})
+    for rank, number in enumerate(_worst_cases(outcome)):
+        name = study.cases[number].name if len(study.cases) > 1 else ""
+        state, ignored = (_last(fields.get(f"{f}_{name}" if name else f)) for f in _OF_A_CASE)
+        suffix = when + (f", {name}" if name else "")
+        if rank == 0:
+            panels["state" + suffix] = state
+        if isinstance(tracking, FieldTracking):
+            model.context.set_case(number)
+            title = ("state − target" if plain else "target") + suffix
+            panels[title] = (
+                tracking.difference(state, ignored) if plain else tracking.function.copy()
+            )
+            if study.target.region.names:
+                measures[title] = tracking.measure
     return panels, measures
+
+
+def _worst_cases(outcome: Outcome) -> list[int]:
+    errors = [case["rms_error"] for case in outcome.figures["cases"]] or [0.0]
+    return sorted(range(len(errors)), key=lambda number: -errors[number])[:_MOST_CASES]
+
+
+def _last(field: Any) -> Any:
+    return field[-1] if isinstance(field, list) else field
 
 
 def _mean_size(steps: list[Any]) -> Any:

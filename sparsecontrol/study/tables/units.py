@@ -1,11 +1,19 @@
 """The ``[units]`` table of a study: labels for the output."""
 
+import re
 from dataclasses import dataclass, fields
 
 from sparsecontrol.files.text import fold
 from sparsecontrol.study.syntax.section import Section
 
 _LONGEST = 40
+# The figures of the output that are in each unit.
+_FIGURES = {
+    "length": "[xyz]",
+    "state": r"rms_(error|floor)\w*|(state|error)_(min|max|mean)|peak_to_valley",
+    "strength": r"(total_)?strength(_[xyz])?",
+    "time": "time",
+}
 _KELVIN_AT_ZERO = {"k": 0.0, "kelvin": 0.0} | dict.fromkeys(
     ("c", "°c", "oc", "degc", "celsius"), 273.15
 )
@@ -24,6 +32,11 @@ class Units:
     def kelvin_at_zero(self) -> float | None:
         """The absolute temperature at which the state is zero, if it is in kelvin or °C."""
         return _KELVIN_AT_ZERO.get(fold(self.state).replace(" ", ""))
+
+    def suffix(self, figure: str) -> str:
+        """The label in brackets that follows the name of a result's figure, or ""."""
+        label = next((getattr(self, k) for k, p in _FIGURES.items() if re.fullmatch(p, figure)), "")
+        return f" ({label})" if label else ""
 
     def against_radiation(self) -> str:
         """Why the Stefan-Boltzmann constant in W/(m² K⁴) does not fit these units, or ""."""
