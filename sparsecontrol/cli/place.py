@@ -64,10 +64,9 @@ def run_place(run: Run) -> Outcome:
             zip(("floor", "rms_floor"), errors_from(model, placed.floor).values(), strict=True)
         )
     outcome = design_outcome(run, placed, figures | floor)
+    columns = (*_COLUMNS, *floor, *(["violation"] if study.constraints else []))
     panels = (("count", "rms_error"),)
-    tradeoff = Sheet(
-        "tradeoff", "Trade-off", [r | floor for r in rows], (*_COLUMNS, *floor), panels
-    )
+    tradeoff = Sheet("tradeoff", "Trade-off", [r | floor for r in rows], columns, panels)
     texts = {"devices.toml": as_toml(placed.devices, study.devices)}
     return replace(outcome, sheets=[*outcome.sheets, tradeoff], texts=texts)
 

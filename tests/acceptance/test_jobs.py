@@ -142,7 +142,7 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
 
 
 def test_the_tray_follows_its_ramp(bench):
-    summary = bench.run(demo("tray", steps=6, actuators=2), command="place")
+    summary = bench.run(demo("tray", steps=6, actuators=2) + "floor = false", command="place")
     mesh = load_result(bench.out, MPI.COMM_SELF).mesh
     space = fem.functionspace(mesh, ("Lagrange", 1))
     t, v = ufl.TrialFunction(space), ufl.TestFunction(space)

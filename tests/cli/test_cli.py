@@ -57,8 +57,15 @@ def test_the_tutorial(bench):
     done = run("-c", script, cwd=bench.folder)
     if "OSError" in done.stderr:
         pytest.skip("Gmsh lacks its system libraries")
-    summary = bench.run(blocks["toml"], "--actuators=3", command="place")
-    assert summary["rms_error"] == pytest.approx(5.3, abs=0.3)
+    summary = bench.run(blocks["toml"] + "floor = false", "--actuators=4", command="place")
+    assert float(bench.table("tradeoff")[2]["rms_error"]) == pytest.approx(5.3, abs=0.3)
+    assert summary["warnings"] == []
+    for x, y in (device["position"] for device in summary["devices"]):  # It can be built.
+        assert math.hypot(x, y) + 0.012 <= 0.11 and math.hypot(x, y + 0.097) - 0.012 >= 0.0046
+
+    unscaled = blocks["toml"].replace("scale = 0.001", "") + "floor = false"
+    (warning,) = bench.run(unscaled, "--actuators=3", command="place")["warnings"]
+    assert "far below the cells' size" in warning
 
 
 def test_init_overwrites_nothing(tmp_path, capsys):

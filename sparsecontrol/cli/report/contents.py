@@ -20,7 +20,7 @@ _ANSWER = (
 )
 _DETAILS = (*SCALARS, "tracking_error", "violation", "weight", "critical_weight")
 _LIMITS = ("limit", "device", "multiplier", "rms_per_unit")
-# A coordinate below this share of the largest is a rounding error.
+# A coordinate or a flow below this share of the largest is a rounding error.
 _NOISE = 1e-12
 
 
@@ -88,7 +88,10 @@ def _add_balance(report: Report, cases: list[Row], study: Study) -> None:
         row |= {"supplied": balance["supplied"], "in the body": balance["body"]}
         row |= {f"through {name}": flow for name, flow in balance["boundaries"].items()}
         row |= {"stored": balance["stored"]} if len(study.equation.times) else {}
-        rows.append(row | {"imbalance": balance["imbalance"]})
+        row["imbalance"] = balance["imbalance"]
+        flows = {key: abs(flow) for key, flow in row.items() if key != "case"}
+        noise = [key for key, flow in flows.items() if flow < _NOISE * max(flows.values())]
+        rows.append(row | dict.fromkeys(noise, 0.0))
     if rows:
         report.heading("Heat balance")
         kind = (
