@@ -133,10 +133,11 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
 
     # Placing all four takes a while. The first three stay, and the last may move.
     kept = "[[device]]".join(["", *demo("mould_tuned").split("[[device]]")[1:4]])
-    placed = bench.run(demo("mould_placed", size=0.03) + kept, "--actuators=1", command="place")
+    study = demo("mould_placed", size=0.03) + "floor = false\n" + kept
+    placed = bench.run(study, "--actuators=1", command="place")
     rod = mass @ density(space, mass @ one, cloud(layout(bench)[0][3], 3))
     check(placed, np.array([*bores[:3], rod]), 5e-3)
-    assert placed["rms_floor"] < placed["rms_error"] < errors[1]
+    assert placed["rms_error"] < errors[1]
     for limited in (summary, placed):
         assert limited["state_max"] < 197 + 1e-6 and limited["total_strength"] < 520 + 1e-6
 

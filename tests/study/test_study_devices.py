@@ -230,6 +230,7 @@ def test_a_mistake_that_the_command_or_the_mesh_reveals(bench, capsys, command, 
     assert said in COMM.bcast(capsys.readouterr().err)
 
 
+RADIANT = "case = [{ boundary = { on = 2, radiation = { emissivity = 1, ambient = 0 } } }]"
 SOLID = "pde = { type = 'elasticity', young = 1, poisson = 0.3 }\ntarget.value = [0, 'free']\n"
 
 
@@ -256,6 +257,8 @@ SOLID = "pde = { type = 'elasticity', young = 1, poisson = 0.3 }\ntarget.value =
         ("groups.a = 'x < 1'", '{ boundary = "z < 1e-6" }'),
         ("groups.a.boundary = 'x == 1'", "abs("),
         ("mesh.size = 0.1", "STEP"),
+        ("units.state = '°F'\n" + RADIANT, '"K" or "C", not \'°F\''),
+        ("units = { state = 'K', length = 'mm' }\n" + RADIANT, "metres and watts"),
         (SOLID + "placement.limits = [[0, 1], [0, 0]]", "crossed"),
         (SOLID + "placement = { direction = [0, 1], limits = [[0, 0], [1, 1]] }", "one number"),
         (SOLID + "case = [{ target.value = [0, 0] }]", "leave the components free"),

@@ -41,7 +41,8 @@ class Units:
     def against_radiation(self) -> str:
         """Why the Stefan-Boltzmann constant in W/(m² K⁴) does not fit these units, or ""."""
         if self.kelvin_at_zero is None:
-            return 'it needs the absolute temperature. Under [units], set state = "K" or "°C".'
+            given = f", not {self.state!r}" if self.state else ""
+            return f'it needs the absolute temperature. Set [units] state = "K" or "C"{given}.'
         metres = fold(self.length) in ("", "m", "meter", "meters", "metre", "metres")
         if not metres or fold(self.strength)[:1] not in ("", "w"):
             return "it needs metres and watts, which [units] does not name. See [mesh] scale."
