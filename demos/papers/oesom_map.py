@@ -28,7 +28,7 @@ def iterations(name, value, beta, n):
     return [solve_down_to(*pair, goal, max_iterations=MOST)[1] for pair in problems]
 
 
-def main(points=6, n=60):
+def main(points=5, n=60):
     """The counts of each map, by β, the other parameter and the method."""
     figure, found = Figure(figsize=(9, 7)), {}
     for row, (name, ranges) in zip(figure.subplots(2, 2), MAPS.items(), strict=True):
