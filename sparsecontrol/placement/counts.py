@@ -14,8 +14,7 @@ from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
 from sparsecontrol.placement.outcome import Outcome
 from sparsecontrol.placement.results import Layout, Placement
-from sparsecontrol.placement.screened.finder import ScreenedFinder, suits
-from sparsecontrol.placement.search.finder import Finder
+from sparsecontrol.placement.strategy import Strategy
 from sparsecontrol.placement.strengths.tuning import TOLERANCE, Design, tune, untuned
 from sparsecontrol.solvers.callbacks import Hooks
 
@@ -41,7 +40,7 @@ class Counts:
         self, job: Job, candidates: Candidates, layouts: list[Layout], solves: int
     ) -> None:
         self._job, self._candidates, self._layouts = job, candidates, layouts
-        self._finder = (ScreenedFinder if suits(job, candidates) else Finder)(job, candidates)
+        self._strategy = Strategy(job, candidates)
         self._earlier_scans = layouts[-1].iterations if layouts else 0
         self._uncounted = solves - (layouts[-1].pde_solves if layouts else 0)
         self.design = untuned(job, job.free)
@@ -52,7 +51,7 @@ class Counts:
 
     def _effort(self) -> dict[str, Any]:
         return {
-            "iterations": self._earlier_scans + self._finder.scans,
+            "iterations": self._earlier_scans + self._strategy.scans,
             "pde_solves": self._job.system.equation.solves - self._uncounted,
         }
 
@@ -99,7 +98,7 @@ class Counts:
             if len(self._placed) <= count - 3:  # Two counts have found no use for another device.
                 layout = replace(self._layouts[-1], count=count)
             else:
-                self.design, settled = self._search(count)
+                self.design, settled = self._search(count, count == most)
                 layout = self._layout(count, settled)
             self._layouts.append(layout)
             if hooks.has_callback:
@@ -116,25 +115,21 @@ class Counts:
         ):
             return sources
         bodies = room.settle(np.array([source.centre for source in sources])) or []
-        moved = [self._job.sources.shaped(self._candidates.device, body) for body in bodies]
-        return [source for source in moved if source]
+        return list(filter(None, map(self._candidates.shaped, bodies)))
 
-    def _search(self, count: int) -> tuple[Design, bool]:
-        job, finder, earlier = self._job, self._finder, self._admissible()
+    def _search(self, count: int, last: bool) -> tuple[Design, bool]:
+        earlier = self._admissible()
         kept = self.design if self._layouts and earlier == list(self._placed) else None
-        if isinstance(finder, ScreenedFinder):
-            found, settled = finder.find(count, earlier)
-            design = self._tune(found, self.design)
-        elif job.system.linear:
-            found, settled = finder.find(count, earlier, job.rest)
+        if self._job.system.linear:
+            found, settled = self._strategy.find(count, earlier, last)
             design = self._tune(found, self.design)
         else:
-            design, settled = self._relinearise(finder, count, earlier)
+            design, settled = self._relinearise(count, earlier)
         return kept if kept and kept.beats(design) else design, settled
 
-    def _relinearise(self, finder: Finder, count: int, found: list[Source]) -> tuple[Design, bool]:
+    def _relinearise(self, count: int, found: list[Source]) -> tuple[Design, bool]:
         """Search on the equation as linearised at the latest design, until the layout rests."""
-        latest, best = self.design, None
+        latest, best, finder = self.design, None, self._strategy.general
         for done in range(_LINEARISATIONS):
             bases = [case.trajectory.without(case.loads) for case in latest.cases]
             if done < _WHOLE_SEARCHES:

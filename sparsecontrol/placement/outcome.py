@@ -10,11 +10,11 @@ from dolfinx import fem
 from sparsecontrol.composite.problem import as_error
 from sparsecontrol.linalg.collective import allreduce, global_sum
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.pde.constraints.statement import Budget
+from sparsecontrol.pde.constraints.statement import Budget, as_constraints
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement.devices import Device
 from sparsecontrol.placement.geometry.room import overhangs
-from sparsecontrol.placement.model.job import Job, constraints_of
+from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
 from sparsecontrol.placement.results import CaseResult
 from sparsecontrol.placement.strengths.tuning import TOLERANCE, Design
@@ -105,7 +105,7 @@ class Outcome:
 
     def _multipliers(self) -> tuple[Array, Array, Array]:
         """Those of the constraints, of the state's two bounds, and of each device."""
-        job, constraints = self._job, constraints_of(self._problem)
+        job, constraints = self._job, as_constraints(self._problem.constraints)
         functionals = [k for k, each in enumerate(constraints) if not isinstance(each, Budget)]
         tightest = job.limits[0].budget
         budget = [
@@ -170,7 +170,7 @@ class Outcome:
         return text
 
     def _broken(self) -> list[str]:
-        job, constraints = self._job, constraints_of(self._problem)
+        job, constraints = self._job, as_constraints(self._problem.constraints)
         numbers = [k + 1 for k, each in enumerate(constraints) if not isinstance(each, Budget)]
         found = []
         for k, (limits, case) in enumerate(zip(job.limits, self._design.cases, strict=True)):
@@ -179,6 +179,8 @@ class Outcome:
                 name = "state_bounds" if column is None else f"constraint {numbers[column]}"
                 side = "upper" if sign > 0 else "lower"
                 found.append(f"the {side} limit of {name}{where}, by {excess:.3g}")
+            if job.held[k] > TOLERANCE:
+                found.append(f"state_bounds where a boundary condition holds the state{where}")
             total = max(np.max(sum(np.abs(x[k]).sum(axis=1) for x in self.strengths.values())), 0)
             if total > limits.budget * (1 + TOLERANCE):
                 found.append(f"the budget{where}, by {total - limits.budget:.3g}")

@@ -40,7 +40,6 @@ class Plate:
         if cubic:
             residual += constant(grid, cubic) * y**3 * v * dx
         cost = 0.5 * (y - self.level * self.time * self.shape) ** 2 * dx
-        limits = {key: options.pop(key, None) for key in ("state_bounds", "constraints")}
         options |= {"cost": cost, "state": y, "control": u}
         if times is None:
             self.problem = sc.ControlProblem(residual=residual, **options)
@@ -55,12 +54,6 @@ class Plate:
                 step_length=length,
                 **options,
             )
-        self.problem.constraints = limits["constraints"]
-        low, high = limits["state_bounds"] or (None, None)
-        self.problem.state_limits = lambda: (
-            -np.inf if low is None else low,
-            np.inf if high is None else high,
-        )
 
     def cases(self):
         """Two that share their matrix."""

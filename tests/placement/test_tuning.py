@@ -17,7 +17,6 @@ from ufl import dx
 
 import sparsecontrol as sc
 from sparsecontrol.pde import state_equation
-from sparsecontrol.pde.constraints.statement import Budget, Constraint
 from sparsecontrol.placement.strengths.qp import solve_qp
 
 DATA = (10, 0, 0.8), (10, -4, 1.2)  # those of `Plate.cases`
@@ -38,11 +37,11 @@ def loads(plate):
 
 def limited(grid, times=None, terminal=False, **more):
     """The plate with the limits that `Plate.optimum` takes."""
-    constraints = [Budget(more["budget"])] if "budget" in more else []
+    constraints = [sc.Budget(more["budget"])] if "budget" in more else []
     bounds = more.get("bottom"), more.get("ceiling")
     plate = Plate(grid, times, terminal=terminal, state_bounds=bounds, constraints=constraints)
     if "mean" in more:
-        plate.problem.constraints = [*constraints, Constraint(plate.y * dx, upper=more["mean"])]
+        plate.problem.constraints = [*constraints, sc.Constraint(plate.y * dx, upper=more["mean"])]
     return plate
 
 

@@ -6,7 +6,7 @@ for a ball and at flat faces. Where the sets overlap, it is minus the depth.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from math import pi
 
 import numpy as np
@@ -63,15 +63,20 @@ class Body:
         local, flat = directions @ self.frame.T, len(self.half)
         return np.abs(local[..., :flat]) @ self.half + self.radius * _norm(local[..., flat:])
 
-    def depths(self, points: Array) -> list[tuple[float, Array]]:
-        """For each pair of faces and for the round side: its extent, and how far inside it."""
-        local, flat = (points - self.centre) @ self.frame.T, len(self.half)
-        sides = [(float(half), half - np.abs(local[..., k])) for k, half in enumerate(self.half)]
-        return sides + [(self.radius, self.radius - _norm(local[..., flat:]))] * (flat < 3)
+    def local(self, points: Array) -> Array:
+        """Rows of points as columns of coordinates in its frame."""
+        return self.frame @ (points - self.centre).swapaxes(-1, -2)
 
-    def depth(self, points: Array) -> Array:
+    def depths(self, local: Array) -> list[tuple[float, Array]]:
+        """For each pair of faces and for the round side: its extent, and how far inside it."""
+        sides = [(float(half), half - np.abs(local[..., k, :])) for k, half in enumerate(self.half)]
+        if squares := [local[..., k, :] ** 2 for k in range(len(self.half), 3)]:
+            sides.append((self.radius, self.radius - np.sqrt(reduce(np.add, squares))))
+        return sides
+
+    def depth(self, local: Array) -> Array:
         """How far inside each point is. Outside it is negative, and at most the distance."""
-        return np.array([depth for _, depth in self.depths(points)]).min(axis=0)
+        return reduce(np.minimum, (depth for _, depth in self.depths(local)))
 
     def gaps_to(self, corners: Array) -> tuple[Array, Array]:
         """The gap to each simplex, and the direction toward it."""

@@ -4,8 +4,10 @@ A piece that the body's surface cuts is divided evenly, and integrated by the mi
 surface is blurred over about one such part, so the shares vary smoothly with the position.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
-from math import ceil
+from math import ceil, isqrt
 from typing import Any
 
 import basix
@@ -13,14 +15,17 @@ import numpy as np
 from dolfinx import fem, la
 
 from sparsecontrol.linalg.collective import global_sum
-from sparsecontrol.linalg.space import Array
+from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.placement.geometry.body import Body
 from sparsecontrol.placement.geometry.pieces import Indices, Pieces
 
-# By dimension: the parts in half a body's width, and the least and most along a piece.
-_PARTS = {1: (64, 16, 1024), 2: (16, 6, 96), 3: (3, 2, 16)}
-_DIVISIONS = np.array([2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 256, 1024])
-_POINTS_AT_ONCE = 200_000
+# By dimension: how often the blur goes into half a body's width, the least and the most parts
+# along a piece, and the blur in radii of a part.
+_PARTS = {1: (64, 16, 1024, 2.0), 2: (16, 6, 64, 1.5), 3: (1.6, 2, 12, 1.3)}
+_DIVISIONS = np.array([2, 3, 4, 6, 8, 9, 12, 16, 25, 36, 49, 64, 256, 1024])
+_PIECES_AT_ONCE = 512
+# A small simplex inside a large one is not of the same shape, and reaches this much farther.
+_CLUSTER_RADIUS = 1.5
 
 
 class Coverage:
@@ -32,7 +37,7 @@ class Coverage:
         self._linear = basix.create_element(basix.ElementFamily.P, pieces.kind, 1)
         self._sums = la.vector(space.dofmap.index_map)
         self._owned = space.dofmap.index_map.size_local
-        self._tables: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._rules: dict[tuple[int, int], _Rule] = {}
         middle = basix.geometry(pieces.kind).mean(axis=0, keepdims=True)
         jacobians = self._linear.tabulate(1, middle)[1:, 0, :, 0] @ pieces.corners()
         squares = np.linalg.det(jacobians @ jacobians.transpose(0, 2, 1))
@@ -59,52 +64,94 @@ class Coverage:
     def shares(self, body: Body) -> tuple[Array, float]:
         """The share at each owned node, and the measure that the body covers."""
         pieces = self._pieces
-        wanted, least, most = _PARTS[pieces.dimension]
+        wanted, least, most, width = _PARTS[pieces.dimension]
         offsets = pieces.centres - body.centre
         near = np.flatnonzero(
             np.einsum("ij,ij->i", offsets, offsets) < (body.outer_radius + 3 * pieces.radii) ** 2
         )
         if body.normal is not None:  # The far side of a thin wall is not covered.
             near = near[pieces.normals[near] @ body.normal > 0.1]
-        radii, depths = pieces.radii[near], body.depth(pieces.centres[near])
-        needed = np.clip(1.999 * wanted * radii / body.extents.min(), least, most)
+        radii, depths = pieces.radii[near], body.depth(body.local(pieces.centres[near]))
+        needed = np.clip(0.9995 * wanted * width * radii / body.extents.min(), least, most)
         divisions = _DIVISIONS[np.searchsorted(_DIVISIONS, needed)]
-        blur = 2 * radii / divisions
-        means = self._means[pieces.sides[near]] * (depths > radii + blur)[:, None]
-        cut = (depths <= radii + blur) & (depths > -radii - 1.5 * blur)
+        blur = width * radii / divisions
+        inside, cut = _classify(body, depths, radii, blur)
+        means = self._means[pieces.sides[near]] * inside[:, None]
         for parts, side in {*zip(divisions[cut].tolist(), pieces.sides[near[cut]], strict=True)}:
-            if (parts, side) not in self._tables:
-                self._tables[parts, side] = self._basis(_midpoints(pieces.kind, parts), side)
-            weights, basis = self._tables[parts, side]
+            if (parts, side) not in self._rules:
+                points = _midpoints(pieces.kind, parts)
+                flat = self._basis(points.reshape(-1, pieces.dimension), side)
+                self._rules[parts, side] = _Rule(*(a.reshape(*points.shape[:2], -1) for a in flat))
             group = np.flatnonzero(cut & (divisions == parts) & (pieces.sides[near] == side))
-            for some in np.array_split(group, ceil(len(group) * len(basis) / _POINTS_AT_ONCE)):
-                inside = _indicator(body, weights @ pieces.corners(near[some]), blur[some, None])
-                means[some] = inside @ basis / len(basis)
+            for some in np.array_split(group, ceil(len(group) / _PIECES_AT_ONCE)):
+                corners = body.local(pieces.corners(near[some]))
+                means[some] = self._rules[parts, side].means(body, corners, radii[some], blur[some])
         covered = self._assemble(near, means)
         shares = np.divide(covered, self._whole, out=np.zeros_like(covered), where=self._whole > 0)
         return shares, global_sum(pieces.comm, covered)
 
 
-def _indicator(body: Body, points: Array, blur: Array) -> Array:
+@dataclass(frozen=True, eq=False)
+class _Rule:
+    """The midpoints of a piece's parts, in clusters that are smaller pieces themselves.
+
+    Attributes:
+        weights: Those of the piece's vertices, by cluster and point.
+        basis: The values of the basis functions there.
+    """
+
+    weights: Array
+    basis: Array
+
+    @cached_property
+    def _summary(self) -> tuple[Array, Array, Array]:
+        columns = np.ascontiguousarray(self.weights.swapaxes(1, 2))
+        return columns, self.weights.mean(axis=1).T.copy(), self.basis.sum(axis=1)
+
+    def means(self, body: Body, corners: Array, radii: Array, blur: Array) -> Array:
+        """The mean over each piece of each basis function times the body's indicator.
+
+        The ``corners`` are in the body's frame.
+        """
+        (weights, centres, sums), (clusters, points, _) = self._summary, self.basis.shape
+        reach = _CLUSTER_RADIUS * radii / clusters ** (1 / len(body.tangents))
+        inside, cut = _classify(body, body.depth(corners @ centres), reach[:, None], blur[:, None])
+        totals, (piece, cluster) = inside @ sums, np.nonzero(cut)
+        values = _indicator(body, corners[piece] @ weights[cluster], blur[piece, None])
+        for total, part in zip(totals.T, (values[:, None] @ self.basis[cluster]).T, strict=True):
+            total += np.bincount(piece, part[0], len(total))
+        return totals / (clusters * points)
+
+
+def _classify(body: Body, depths: Array, radii: Array, blur: Array) -> tuple[Mask, Mask]:
+    """Which balls lie wholly in a body, and which meet its blurred surface."""
+    inside = depths > radii + blur
+    return inside, ~inside & (depths > -radii - blur / 2 - np.maximum(blur - body.extents.min(), 0))
+
+
+def _indicator(body: Body, local: Array, blur: Array) -> Array:
     """1 inside and 0 outside. A body too thin for the points is widened, and keeps its measure."""
-    value = np.ones(points.shape[:-1])
-    for k, (extent, depth) in enumerate(body.depths(points)):
+    value = np.ones_like(local[:, 0])
+    for k, (extent, depth) in enumerate(body.depths(local)):
         wide = np.maximum(extent, blur)
-        t = np.clip(0.5 + (depth + wide - extent) / blur, 0, 1)
+        t = np.clip(depth / blur + (0.5 + (wide - extent) / blur), 0, 1)
         dimensions = len(body.tangents) - k if k == len(body.half) else k < len(body.tangents)
         value *= t * t * (3 - 2 * t) * (extent / wide) ** dimensions
     return value
 
 
 def _midpoints(kind: Any, parts: int) -> Array:
-    """The centres of the parts^d equal cells into which a reference cell divides."""
+    """The centres of the parts^d equal cells of a reference cell, by cluster and point."""
     vertices = basix.geometry(kind)
-    d = vertices.shape[1]
-    grid = np.indices([parts] * d).reshape(d, -1).T
-    if len(vertices) > d + 1:
-        return (grid + 0.5) / parts
-    # Kuhn's division of each cube, kept where 1 ≥ x₁ ≥ x₂ ≥ … ≥ 0, which maps onto the simplex.
-    inner = np.array(list(permutations(range(1, d + 1)))) / (d + 1)
-    points = (grid[:, None] + inner).reshape(-1, d) / parts
-    points = -np.diff(points, axis=1, append=0)
-    return np.ascontiguousarray(points[(points > 0).all(axis=1)])
+    d, simplex = vertices.shape[1], len(vertices) == vertices.shape[1] + 1
+    # A simplex is the part 1 ≥ x₁ ≥ x₂ ≥ … ≥ 0 of a cube, and each small cube has Kuhn's division.
+    inner = (
+        np.array([*permutations(range(1, d + 1))]) / (d + 1) if simplex else np.full((1, d), 0.5)
+    )
+    points = (np.indices([parts] * d).reshape(d, -1).T[:, None] + inner).reshape(-1, d) / parts
+    points = points[(np.diff(points, axis=1) < 0).all(axis=1)] if simplex else points
+    along = max(k for k in range(1, isqrt(parts) + 2) if not parts % k)
+    cubes, within = np.divmod(points * along, 1)
+    points = points[np.lexsort([*cubes.T, *(simplex * np.argsort(within, axis=1)).T])]
+    points = -np.diff(points, axis=1, append=0) if simplex else points
+    return np.ascontiguousarray(points).reshape(along**d, -1, d)

@@ -59,7 +59,7 @@ def gap_to_edge(body: Body, edge: Simplices, clearance: float = 0.0) -> tuple[fl
         way = unit(offset) if offset @ normal > rounding else normal
         return -float(way @ offset + body.reach(way)) - clearance, way
     near = edge.around(body.centre, body.outer_radius + clearance)
-    near = near[body.depth(edge.centres[near]) + edge.radii[near] + clearance >= 0]
+    near = near[body.depth(body.local(edge.centres[near])) + edge.radii[near] + clearance >= 0]
     if not len(near):
         return np.inf, normal
     gaps, ways = body.gaps_to(edge.corners[near])

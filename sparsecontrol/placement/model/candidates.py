@@ -10,6 +10,7 @@ from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.matrices import product, transposed_product
 from sparsecontrol.linalg.space import Array, Vec, filled
 from sparsecontrol.placement.devices import Device
+from sparsecontrol.placement.geometry.body import Body
 from sparsecontrol.placement.geometry.room import Room
 from sparsecontrol.placement.geometry.sites import Sites, distances, first
 from sparsecontrol.placement.model.channels import Channel
@@ -19,6 +20,7 @@ from sparsecontrol.placement.model.sources import Source, Sources
 
 # Nodes, spread over the region, that are tried before it is taken that no device fits.
 _ATTEMPTS = 200
+_PEAKS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +86,24 @@ class Candidates:
             return None
         if self.device.shape is None:
             return self.sources.point(self.device, point)
-        source = self.sources.shaped(self.device, bodies[0])
+        return self.shaped(bodies[0])
+
+    def shaped(self, body: Body) -> Source | None:
+        """The device with this body, unless it covers nothing or its limits cross."""
+        source = self.sources.shaped(self.device, body)
         return source if source and np.all(source.lower <= source.upper) else None
+
+    def steepest(self, adjoints: list[Adjoint], apart: float) -> list[Source]:
+        """A few devices, far enough ``apart``, at the nodes where a weak one would help most."""
+        sites, found = self.sites, list[Source | None]()
+        rates = np.zeros(len(sites.points))
+        for slope in map(self.nodal.derivatives, adjoints):
+            descent = np.maximum(slope * (sites.lower < 0), -slope * (sites.upper > 0))
+            rates += np.sum(np.maximum(descent, 0) ** 2, axis=(0, 2))
+        while len(found) < _PEAKS and (site := sites.best(rates, 0.0)):
+            rates *= distances(sites.points, site.point) > apart
+            found.append(self.at(site.point))
+        return [source for source in found if source]
 
     def spread(self) -> Iterator[tuple[Array, float]]:
         """The nodes, each the farthest from those before it, with that distance."""

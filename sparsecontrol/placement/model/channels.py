@@ -76,7 +76,6 @@ class Channels:
 
     Attributes:
         field: That of the control itself.
-        made: All so far. A linearisation knows only those that were made before it.
     """
 
     def __init__(self, problem: Controlled) -> None:
@@ -102,12 +101,10 @@ class Channels:
                 "Devices need a control that enters the equation as a source, with a factor that "
                 "depends neither on the state nor on the control."
             )
-        self.made: list[Channel] = []
         self.field = self._make(self._form, control.dofs, control.space.weights, control.region)
 
     def _make(self, form: ufl.Form, dofs: Dofs, weights: Array, region: Region) -> Channel:
-        self.made.append(Channel(form, self._states, dofs, weights, region))
-        return self.made[-1]
+        return Channel(form, self._states, dofs, weights, region)
 
     @cached_property
     def vertices(self) -> Channel:

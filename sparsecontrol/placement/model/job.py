@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -34,6 +33,7 @@ class Job:
         fixed: The strengths of those that are fixed, by case, step and component.
         rest: Each case with the fixed devices alone. Equal linearisations are one object.
         limits: Those of each case.
+        held: In each, the violation of the state's bounds by its Dirichlet values.
     """
 
     system: System
@@ -43,6 +43,7 @@ class Job:
     fixed: dict[Source, Array]
     rest: list[Trajectory]
     limits: list[Limits]
+    held: list[float]
 
     @property
     def free(self) -> list[Source]:
@@ -72,20 +73,25 @@ def prepare(
 ) -> Job:
     """Solve each case with no free device. Up to ``count`` like ``further`` may be added."""
     named, cases = bool(cases), cases or [Case("")]
-    constraints = constraints_of(problem)
+    constraints = as_constraints(problem.constraints)
     functionals = [each for each in constraints if isinstance(each, Constraint)]
-    bounds, on_state = [], list[Any]()
+    bounds, on_state, held = [], [], []
     for case in cases:
         with entered(case, problem.variable.dofs.comm):
             if case is cases[0]:
-                problem.discretize(options)
+                with problem.unconstrained():
+                    problem.discretize(options)
             bounds.append(_tightest_bounds(problem))
-            on_state.append(getattr(problem, "state_limits", lambda: (-np.inf, np.inf))())
+            on_state.append(problem.state_limits())
+            held.append(problem.held_violation())
     channels = Channels(problem)
     lower, upper = np.reshape(bounds, (len(cases), 2, -1, channels.components)).swapaxes(0, 1)
     sources = Sources(channels, (lower.max(axis=0), upper.min(axis=0)))
-    system = System(problem, channels, cases, ignore, functionals, pause)
-    given, steps = [sources.given(device) for device in devices], len(system.lengths)
+    given = [sources.given(device) for device in devices]
+    used = [source.channel for source in given]
+    used.append(channels.vertices if further and not further.shape else channels.field)
+    system = System(problem, channels, [*dict.fromkeys(used)], cases, ignore, functionals, pause)
+    steps = len(system.lengths)
     names = [case.name for case in cases]
     fixed = {
         source: fixed_strengths(source.device, names, steps, source.width)
@@ -94,8 +100,6 @@ def prepare(
     }
     free = [source for source in given if source not in fixed]
     _check(problem, free, further, count * (1 if further and further.direction else lower.shape[2]))
-    if further and further.shape is None:
-        sources.vertex_ranges(further)  # Its channel must exist before the equation is linearised.
     budget = min((each.limit for each in constraints if isinstance(each, Budget)), default=np.inf)
     rest, limits = list[Trajectory](), []
     for k in range(len(cases)):
@@ -103,12 +107,7 @@ def prepare(
         rest.append(system.simulate(k, loads).sharing(rest))
         spent = sum((np.abs(strengths).sum(axis=1) for _, strengths in loads), np.zeros(steps))
         limits.append(Limits(rest[k], on_state[k], [f.sides for f in functionals], budget, spent))
-    return Job(system, sources, named, given, fixed, rest, limits)
-
-
-def constraints_of(problem: Controlled) -> list[Constraint | Budget]:
-    """Its functional constraints and budgets."""
-    return as_constraints(getattr(problem, "constraints", None))
+    return Job(system, sources, named, given, fixed, rest, limits, held)
 
 
 def _tightest_bounds(problem: Controlled) -> tuple[Array, Array]:

@@ -27,6 +27,7 @@ class Step:
 
     Attributes:
         solve: Takes b, and ``transpose``, to the solution with the step's Jacobian.
+        jacobian: That matrix, if the equation is linear.
         previous: The derivative of the residual by the previous state, if there is one.
         channels: Its derivative by the density in each channel.
         metrics: The second derivatives of the cost, each with its factor.
@@ -34,6 +35,7 @@ class Step:
     """
 
     solve: Callable[..., Vec]
+    jacobian: Mat
     previous: Mat | None
     channels: Mapping[Channel, Mat]
     metrics: list[tuple[Metric, float]]

@@ -14,7 +14,7 @@ from sparsecontrol.placement.devices import Device
 from sparsecontrol.placement.geometry.body import Body
 from sparsecontrol.placement.geometry.coverage import Coverage
 from sparsecontrol.placement.geometry.pieces import Indices, Pieces, entities_of, measure_of
-from sparsecontrol.placement.geometry.room import Terrain
+from sparsecontrol.placement.geometry.room import Terrain, overhangs
 from sparsecontrol.placement.geometry.simplices import Simplices, unit
 from sparsecontrol.placement.geometry.sites import distances, nearest
 from sparsecontrol.placement.model.channels import Channel, Channels
@@ -229,8 +229,8 @@ class Sources:
             if not (total := global_sum(self.comm, shares * self.weights)):
                 return None
             density = Profile.of(shares / total)
-        # Within the error of its quadrature, the measure that is covered is the exact one.
-        measure = covered if covered < 0.98 * body.measure else body.measure
+        cut = covered < 0.995 * body.measure and overhangs(body, self.terrain)
+        measure = covered if cut else body.measure
         totals = [measure * side for side in self._mean_bounds(density)]
         return self._source(device, channel, density, density, totals, body)
 

@@ -17,7 +17,7 @@ from sparsecontrol.pde.steady.misfits import PointMisfit
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement.devices import Case
 from sparsecontrol.placement.model.cases import entered
-from sparsecontrol.placement.model.channels import Channels, Controlled
+from sparsecontrol.placement.model.channels import Channel, Channels, Controlled
 from sparsecontrol.placement.model.linearisation import Linearisation, Loads, Step, load_of
 from sparsecontrol.placement.model.tracking import Tracking
 
@@ -69,6 +69,7 @@ class System:
     Args:
         problem: The problem, just discretised.
         channels: Its channels.
+        used: Those of them through which devices will act.
         cases: At least one.
         ignore: What the cost leaves out.
         constraints: Those whose functionals are observed.
@@ -83,6 +84,7 @@ class System:
         self,
         problem: Controlled,
         channels: Channels,
+        used: Sequence[Channel],
         cases: Sequence[Case],
         ignore: str | None,
         constraints: Sequence[Constraint],
@@ -90,6 +92,7 @@ class System:
     ) -> None:
         self.problem, self.channels, self.cases, self.pause = problem, channels, cases, pause
         self.equation, self.comm = problem.reduced_cost.equation, channels.comm
+        self.used = used
         state, dofs, forms = problem.state, self.equation.dofs, problem.forms
         self._previous = problem.previous if isinstance(problem, TimeDependentProblem) else None
         self.lengths, self._carry, self._terminal = np.ones(1), None, None
@@ -152,7 +155,7 @@ class System:
                 self._previous.x.array[:] = states[-1]
             problem.variable.write(0.0)
             guess = near.states[len(states)] if near else states[-1] if states else self._guess
-            channels = {channel: channel.matrix.get() for channel in self.channels.made}
+            channels = {channel: channel.matrix.get() for channel in self.used}
             load = load_of(channels, ((source, rows[k]) for source, rows in devices))
             free = equation.solve(equation.dofs.vector(guess), load).array_r.copy()
             states.append(problem.state.x.array.copy())
@@ -161,6 +164,7 @@ class System:
             derivatives = [(y.get(), u.get()) for _, y, u in self.functionals]
             if known is None:
                 solve = self._solve(keep=case * len(self.lengths) + k < _MOST_KEPT_FACTORS)
+                jacobian = equation.jacobian.get()
                 carry = self._carry.get() if self._carry else None
             problem.control.x.array[:] = 0
             terms = [(self._running, float(self.lengths[k]))]
@@ -173,7 +177,7 @@ class System:
             ignored += [] if left_out is None else [left_out]
             if known is None:
                 metrics = [(term.metric(), factor) for term, factor in terms]
-                steps.append(Step(solve, carry, channels, metrics, derivatives))
+                steps.append(Step(solve, jacobian, carry, channels, metrics, derivatives))
         linear = known or Linearisation(steps, equation.dofs, self.pause)
         direct = linear.observe(np.zeros((last + 1, linear.size)), devices)
         return Trajectory(

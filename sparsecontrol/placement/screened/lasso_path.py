@@ -5,7 +5,7 @@ import numpy as np
 from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.screened.box_qp import minimise
-from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.reduced_cost import Quadratic
 from sparsecontrol.placement.screened.screening import Screening
 from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
@@ -22,9 +22,7 @@ class SparsePath:
     again on the sites that were added. A step takes four PDE solves and no factorisation.
     """
 
-    def __init__(
-        self, reduced: ReducedQuadratic, screening: Screening, working: WorkingSet
-    ) -> None:
+    def __init__(self, reduced: Quadratic, screening: Screening, working: WorkingSet) -> None:
         self._sites, self._screening, self._working = reduced.sites, screening, working
         self._fit, self._rates = working.fit([]), self._descent_rates(reduced.slope)
         self._critical = global_max(self._sites.comm, self._rates[self._sites.usable])

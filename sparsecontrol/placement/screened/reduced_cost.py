@@ -1,34 +1,50 @@
 """The cost of one steady, linear case as a function of the strengths at all sites."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement.geometry.sites import Site
+from sparsecontrol.placement.geometry.sites import Site, Sites
 from sparsecontrol.placement.model.candidates import Candidates
 from sparsecontrol.placement.model.system import Trajectory
 
 
-class ReducedQuadratic:
+class Quadratic(Protocol):
     """J(s) = J(0) + gᵀs + ½ sᵀHs for strengths s at all sites, where H is known by its action.
-
-    Args:
-        rest: The case with no device.
-        candidates: The sites.
-        slope: g, with a row for each of this rank's sites.
 
     Attributes:
         uncontrolled: J(0).
+        pause: Called wherever the work may end. It may raise.
     """
 
-    def __init__(self, rest: Trajectory, candidates: Candidates, slope: Array) -> None:
-        self._linear, self._candidates = rest.linearisation, candidates
-        self.sites, self.slope = candidates.sites, slope
-        self.uncontrolled, self.pause = rest.cost, rest.linearisation.pause
+    sites: Sites
+    uncontrolled: float
+    pause: Callable[[], None]
+
+    @property
+    def slope(self) -> Array:
+        """g, with a row for each of this rank's sites. Collective."""
 
     def hessian_columns(self, sites: Sequence[Site], strengths: Array) -> Array:
         """H s for a few devices, with a row for each of this rank's sites. Collective."""
+
+
+class ReducedQuadratic:
+    """The `Quadratic` on the mesh itself, from the case at ``rest`` with no device."""
+
+    def __init__(self, rest: Trajectory, candidates: Candidates) -> None:
+        self._linear, self._candidates = rest.linearisation, candidates
+        self.sites, self._gradient = candidates.sites, rest.gradient
+        self.uncontrolled, self.pause = rest.cost, rest.linearisation.pause
+
+    @cached_property
+    def slope(self) -> Array:
+        return self._candidates.nodal.derivatives(self._linear.adjoint(self._gradient))[0]
+
+    def hessian_columns(self, sites: Sequence[Site], strengths: Array) -> Array:
         if not np.any(strengths):
             return np.zeros_like(self.slope)
         linear, nodal = self._linear, self._candidates.nodal

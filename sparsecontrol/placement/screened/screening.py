@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.placement.geometry.sites import Site
-from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.reduced_cost import Quadratic
 from sparsecontrol.placement.screened.swap_gains import Candidates, SwapGains
 from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
@@ -28,7 +28,7 @@ class Screening:
         scans: How often all sites were scanned.
     """
 
-    def __init__(self, reduced: ReducedQuadratic, working: WorkingSet) -> None:
+    def __init__(self, reduced: Quadratic, working: WorkingSet) -> None:
         self._reduced, self._working = reduced, working
         self._sites, c = reduced.sites, working.components
         size = self._sites.comm.allreduce(reduced.slope.size)

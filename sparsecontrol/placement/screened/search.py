@@ -7,7 +7,7 @@ from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.placement.geometry.sites import Site, distances
 from sparsecontrol.placement.screened.exchange import Exchange
 from sparsecontrol.placement.screened.lasso_path import SparsePath
-from sparsecontrol.placement.screened.reduced_cost import ReducedQuadratic
+from sparsecontrol.placement.screened.reduced_cost import Quadratic
 from sparsecontrol.placement.screened.screening import Screening
 from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 
@@ -33,18 +33,24 @@ class Search:
     the region evenly. What one count adds to that is forgotten before the next. So it stays
     small, and the devices for a count depend only on those for the count before it.
 
+    Args:
+        reduced: The cost.
+        spacing: The least distance between two devices.
+        exact: Whether the cost is so exact that the choice among neighbouring sites matters.
+
     Attributes:
+        sites: All sites.
         working: The sites that the latest fit refers to.
         screening: What fills it.
     """
 
-    def __init__(self, reduced: ReducedQuadratic, spacing: float) -> None:
-        self._sites = reduced.sites
+    def __init__(self, reduced: Quadratic, spacing: float, exact: bool) -> None:
+        self.sites, self._exact = reduced.sites, exact
         self.working = WorkingSet(reduced.slope.shape[1])
         self.screening = Screening(reduced, self.working)
         self._exchange = Exchange(self.working, reduced.uncontrolled, spacing, reduced.pause)
         self._sparse = SparsePath(reduced, self.screening, self.working)
-        self._gaps = np.full(len(self._sites.points), np.finfo(float).max)
+        self._gaps = np.full(len(self.sites.points), np.finfo(float).max)
         self._covering = self._last_scan = 0
         self._pitch, self._support = 0.0, list[int]()
 
@@ -53,19 +59,20 @@ class Search:
         self.screening.rewind()
         cover = []
         while self._covering < _COVER + _COVER_PER_DEVICE * count:
-            if not (site := self._sites.best(self._gaps, 0.0)):
+            if not (site := self.sites.best(self._gaps, 0.0)):
                 break
             cover.append(site)
-            self._gaps = np.minimum(self._gaps, distances(self._sites.points, site.point))
+            self._gaps = np.minimum(self._gaps, distances(self.sites.points, site.point))
             self._covering += 1
         self.screening.admit(cover)
-        self._pitch = global_max(self._sites.comm, self._gaps[self._sites.usable])
+        self._pitch = global_max(self.sites.comm, self._gaps[self.sites.usable])
         self._support = self._sparse.support(2 * count)
         self.screening.mark()
 
     def refit(self, sites: list[Site]) -> Fit:
-        """The best strengths at these sites."""
-        return self.working.fit(self.screening.admit(sites))
+        """The best strengths at these sites, or at as many as keep their spacing."""
+        fit = self.working.fit(set(self.screening.admit(sites)))
+        return self._exchange.shrink(fit, len(sites))
 
     def improve(self, earlier: Fit, count: int) -> tuple[Fit, bool]:
         """The best fit with at most ``count`` devices, and whether the search came to rest."""
@@ -79,7 +86,7 @@ class Search:
         ahead, behind = (sparse, grown) if exchange.better(sparse, grown) else (grown, sparse)
         best = self._local_search(ahead, count)
         best = exchange.best([best, self._local_search(behind, count, best)])
-        seen: list[Fit] = []
+        seen, notable = list[Fit](), _NOTABLE * (1 if self._exact else 10)
         for _ in range(_ROUNDS):
             if exchange.is_exact(best):
                 break
@@ -89,8 +96,8 @@ class Search:
                 seen.append(self._local_search(restart, count, best))
                 best = exchange.best([best, seen[-1]])
             best = exchange.best([best, self._add_and_drop(best, count)])
-            best = self._refine_sites(best, count)
-            if best.change >= before.change - _NOTABLE * exchange.margin(before):
+            best = self._refine_sites(best, count) if self._exact else best
+            if best.change >= before.change - notable * exchange.margin(before):
                 break
         return self._prune(exchange.best([earlier, best])), self.screening.scans < self._last_scan
 

@@ -24,11 +24,12 @@ _MOST_NUMBERS, _MOST_VARIABLES = 150_000_000, 5000
 # A schedule has this many variables while places are compared, and all have at most so many
 # for the last moves to be made with every step.
 _VARIABLES, _MOST_FOR_EVERY_STEP = 12, 500
-_ROUNDS, _PERTURBATIONS, _RESTARTS = 3, 30, 2
+_ROUNDS, _PERTURBATIONS, _RESTARTS, _SQUEEZES = 3, 30, 2, 4
 # Arrangements are alike if they differ by at most this many times the widest gap of the cover.
 _ALIKE = 1.0345
-# The share of the merit that a step need not win: to compare arrangements, and in the end.
-_ROUGH, _FINE = 1e-3, 1e-7
+# The share of the merit that a slide need not win, and the neighbours that a hop may try in vain:
+# to compare arrangements, in the end, and in the end on a large mesh.
+_ROUGH, _FINE, _FRUGAL = (1e-3, 1), (1e-7, 6), (1e-3, 4)
 
 
 class Finder:
@@ -103,6 +104,7 @@ class Finder:
         self._admit_steepest(pool, start)
         grown = exchange.descend(exchange.grow(start, count), count)
         best = exchange.best([start, self._refine(exchange, grown)])
+        best = exchange.best([best, *self._squeeze(exchange, best, count)])
         seen = [grown, best]
         for _ in range(_ROUNDS):
             if pool.is_exact(best):
@@ -123,6 +125,15 @@ class Finder:
         pool = self._pool(bases, self._knots)
         return self._finish(pool, Exchange(pool, self._candidates.room).fit(map(pool.add, sources)))
 
+    def finish_on_mesh(
+        self, sources: Sequence[Source], bases: Sequence[Trajectory], radius: float
+    ) -> tuple[list[Source], bool]:
+        """`adjust` within about ``radius``, with as few solves as will do."""
+        pool = self._pool(bases, self._knots)
+        fit = Exchange(pool, self._candidates.room).fit(map(pool.add, sources))
+        pool, fit, settled = self._move(pool, fit, radius, _FRUGAL)
+        return [pool.sources[member] for member in fit.members], settled
+
     @staticmethod
     def _admit(pool: Pool, source: Source, known: Pool | None = None) -> int:
         """The number of the device in the pool, or of one in the same place."""
@@ -133,35 +144,41 @@ class Finder:
 
     def _admit_steepest(self, pool: Pool, fit: Fit) -> None:
         """Take in the nodes at which a small device would help most, which the cover may miss."""
-        if self._complete:
-            return
-        sites = self._candidates.sites
-        rates = np.zeros(len(sites.points))
-        for adjoint in pool.adjoints(fit):
-            slope = self._candidates.nodal.derivatives(adjoint)
-            descent = np.maximum(slope * (sites.lower < 0), -slope * (sites.upper > 0))
-            rates += np.sum(descent**2, axis=(0, 2))
-        for _ in range(3):
-            if not (site := sites.best(rates, 0.0)):
-                break
-            rates *= distances(sites.points, site.point) > _ALIKE * self.pitch
-            if source := self._candidates.at(site.point):
+        if not self._complete:
+            for source in self._candidates.steepest(pool.adjoints(fit), _ALIKE * self.pitch):
                 self._admit(pool, source)
 
-    def _move(self, pool: Pool, fit: Fit, tolerance: float) -> tuple[Pool, Fit, bool]:
+    def _move(
+        self, pool: Pool, fit: Fit, radius: float, effort: tuple[float, int]
+    ) -> tuple[Pool, Fit, bool]:
         self.scans += 1
-        radius = self.pitch / (2 if tolerance == _ROUGH else 8)
         if self._candidates.slides:
-            return slide(pool, fit, self._candidates, radius, tolerance)
-        return *hop(pool, fit, self._candidates, radius, 1 if tolerance == _ROUGH else 6), True
+            return slide(pool, fit, self._candidates, radius, effort[0])
+        return *hop(pool, fit, self._candidates, radius, effort[1]), True
 
     def _refine(self, exchange: Exchange, fit: Fit) -> Fit:
         """The fit at the nearest minimum, whose devices join the pool."""
         if self._complete:
             return fit
-        other, moved, _ = self._move(exchange.pool, fit, _ROUGH)
+        other, moved, _ = self._move(exchange.pool, fit, self.pitch / 2, _ROUGH)
         members = [self._admit(exchange.pool, other.sources[m], other) for m in moved.members]
         return exchange.fit(members, moved)
+
+    def _squeeze(self, exchange: Exchange, fit: Fit, count: int) -> list[Fit]:
+        """Fits with one more device that pushes the others aside, if no site is left for it."""
+        pool, candidates, fits = exchange.pool, self._candidates, list[Fit]()
+        if not (candidates.slides and 0 < len(fit.members) < count):
+            return fits
+        centres = np.array([source.centre for source in pool.sources[pool.given :]])
+        taken = centres[np.array(fit.members) - pool.given]
+        gaps = np.round(cdist(centres, taken).min(axis=1) / self.pitch, 6)
+        gaps[pool.forecasts(fit)[pool.given :] <= pool.margin(fit)] = 0
+        for site in np.argsort(-gaps, kind="stable")[: min(_SQUEEZES, np.count_nonzero(gaps))]:
+            bodies = candidates.room.settle(np.vstack([taken, centres[site]])) or []
+            if sources := list(filter(None, map(candidates.shaped, bodies))):
+                squeezed = exchange.fit((self._admit(pool, each) for each in sources), fit)
+                fits.append(self._refine(exchange, squeezed))
+        return fits
 
     def _restarts(
         self,
@@ -208,5 +225,5 @@ class Finder:
         ):
             pool = self._pool(pool.bases, Knots(lengths))
             fit = Exchange(pool, self._candidates.room).fit(map(pool.add, sources), fit)
-        pool, fit, settled = self._move(pool, fit, _FINE)
+        pool, fit, settled = self._move(pool, fit, self.pitch / 8, _FINE)
         return [pool.sources[member] for member in fit.members], settled

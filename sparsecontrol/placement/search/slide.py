@@ -69,8 +69,7 @@ def _rate(
 ) -> tuple[Pool, Fit] | None:
     trial = pool.subset([])
     for body in bodies:
-        source = candidates.sources.shaped(candidates.device, body)
-        if source is None or np.any(source.lower > source.upper):
+        if not (source := candidates.shaped(body)):
             return None
         trial.add(source)
     fit = trial.fit(range(trial.given, len(trial.sources)), near)
@@ -89,7 +88,7 @@ def _gradient(pool: Pool, fit: Fit, candidates: Candidates) -> Array:
         length = _DIFFERENCE * source.body.outer_radius
         for tangent in source.body.tangents:
             body = candidates.room.body(source.centre + length * tangent)
-            if moved := candidates.sources.shaped(candidates.device, body):
+            if moved := candidates.shaped(body):
                 there = np.array([adjoint.by_strength(moved) for adjoint in adjoints])
                 row += tangent * np.sum(schedules * (there - here)) / length
     return gradient.ravel()

@@ -23,11 +23,14 @@ from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.strengths.relaxation import Relaxation, relaxed_nodes
 from sparsecontrol.placement.strengths.tuning import TOLERANCE, Design
 
-# The floor is close enough within this share of the design's error, and loose beyond the second.
-_CLOSE, _LOOSE = 0.005, 0.1
+# The floor is close enough within these shares of itself and of the design's error.
+_CLOSE, _NEGLIGIBLE = 0.005, 0.0005
+_NOTHING = 0.05  # Below this share of the design's error, its value does not matter.
+_LOOSE = 0.1  # A greater share of the design's error is worth a warning.
 # The evaluations: their values of the state in all, and their least and greatest number.
-_WORK, _LEAST, _MOST = 30_000_000, 100, 1500
-_UPDATES = 10  # of the multipliers
+_WORK, _LEAST, _MOST = 20_000_000, 200, 2000
+_OVERHEAD = 10_000  # A step takes as long as this many values more would.
+_UPDATES = 6  # of the multipliers
 
 
 def find_floor(
@@ -39,7 +42,7 @@ def find_floor(
     nodal, least, reached = relaxed_nodes(job, candidates), 0.0, 0.0
     for k, weight in enumerate(job.weights):
         method = _Method(Relaxation(job, k, nodal), as_error(design.cases[k].trajectory.cost))
-        method.run()
+        method.run(_WORK // len(job.rest))
         least, reached = least + weight * method.bound**2, reached + weight * method.reached**2
     least, reached = float(np.sqrt(least)), float(np.sqrt(reached))
     loose = (
@@ -70,9 +73,13 @@ class _Method:
 
     @property
     def _close(self) -> bool:
-        return self.reached - self.bound <= _CLOSE * self._error
+        allowed = _CLOSE * self.reached + _NEGLIGIBLE * self._error
+        return self.reached - self.bound <= allowed or (
+            not self.bound and self.reached <= _NOTHING * self._error
+        )
 
-    def run(self) -> None:
+    def run(self, effort: int) -> None:
+        """Iterate until the bound is close, or so many values of the state were computed."""
         problem, limits = self._problem, self._problem.limits
         if not self._error > 1e-6 * as_error(problem.rest.cost):
             self.reached = 0.0
@@ -82,7 +89,7 @@ class _Method:
         z = space.vector(np.clip(0, problem.lower, problem.upper).ravel() / units)
         box = [space.vector(side.ravel() / units) for side in (problem.lower, problem.upper)]
         updates = _UPDATES if limits.soft or limits.budget < np.inf else 1
-        failures: list[BaseException] = []
+        work, failures = self._rows + _OVERHEAD * len(self._prices), list[BaseException]()
 
         def evaluate(tao: Any, point: Vec, gradient: Vec) -> float:
             # An exception would reach the caller as PETSc's, with a printed traceback.
@@ -102,7 +109,7 @@ class _Method:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
         for _ in range(updates):
-            self._left = int(np.clip(_WORK // self._rows, _LEAST, _MOST)) // min(updates, 5)
+            self._left = int(np.clip(effort // work, _LEAST, _MOST)) // updates
             tao = PETSc.TAO().create(z.comm)
             tao.setType("bqnls")
             tao.setObjectiveGradient(evaluate, z.duplicate())

@@ -20,7 +20,7 @@ from sparsecontrol.placement.model.candidates import Candidates, Nodal
 from sparsecontrol.placement.model.job import Job
 
 # A shape's control may exceed its strength over its measure by the error of its quadrature.
-_QUADRATURE = 1.02
+_QUADRATURE = {1: 1.02, 2: 1.02, 3: 1.1}
 _BISECTIONS = 30
 
 
@@ -45,7 +45,9 @@ def relaxed_nodes(job: Job, candidates: Candidates | None) -> tuple[Nodal, float
             lower, upper = np.where(lower < 0, -np.inf, 0), np.where(upper > 0, np.inf, 0)
         ones = np.ones_like(nodal.lower)
         nodal = replace(nodal, lower=lower * ones, upper=upper * ones)
-        factor = _QUADRATURE * channel.weights[:, None] / candidates.measure
+        factor = (
+            _QUADRATURE[sources.pieces.dimension] * channel.weights[:, None] / candidates.measure
+        )
     lower, upper = factor * np.minimum(nodal.lower, 0), factor * np.maximum(nodal.upper, 0)
     nodal = replace(nodal, lower=lower, upper=upper)
     if candidates and candidates.device.shape and candidates.device.direction == "normal":

@@ -155,7 +155,7 @@ class _Tuner:
             step, size = (np.linalg.norm(sizes * each) for each in (solution.x - x, x))
             inside = np.all((program.lower <= x) & (x <= program.upper))
             if (
-                (inside and step <= (1e-11 if linear else 1e-9) * size)
+                (inside and step <= (1e-10 if linear else 1e-9) * size)
                 or iteration == _MOST_ITERATIONS[linear]
                 or stalled
             ):
@@ -172,7 +172,9 @@ class _Tuner:
             float(np.linalg.norm(gradient * ~blocked) / (scale or 1.0)),
             solution.idle / (limits.cost_scale + abs(solution.merit)),
         )
-        violation = float(max(limits.violation(trajectory.observed), self._overspent(x)))
+        violation = max(
+            limits.violation(trajectory.observed), float(self._overspent(x)), job.held[self._case]
+        )
         first, at_limits = adjoint.states[0], np.abs(gradient) * blocked
         return Tuned(
             self._loads(x), trajectory, solution, at_limits, first, residual, violation, iteration
