@@ -37,7 +37,7 @@ def test_the_default_meets_the_finest_column(beta):
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", ["pcg", "schwarz", "multigrid"])
 def test_the_interior_path_takes_each_cg_solver(solver):
-    check((False, 0.15), 32, linear_solver=solver)
+    check((False, 0.15), 32, method="interior-point", linear_solver=solver)
 
 
 @pytest.mark.parallel
