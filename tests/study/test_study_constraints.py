@@ -11,7 +11,6 @@ from sparsecontrol import load_result
 LIMITED = SMOOTH + "[constraints]\nmin_state = -0.15\nmax_state = 0.15\n"
 
 
-@pytest.mark.parallel
 def test_reference_values_and_where_the_limit_is_reached(bench):
     summary = bench.run(LIMITED + "max_total = 5")
     assert summary["objective"] == pytest.approx(3.025808414e-2, rel=1e-7)  # Clarabel
@@ -50,6 +49,7 @@ def test_a_path_keeps_the_limits_at_every_weight(bench):
     assert float(row["tracking_error"]) == pytest.approx(alone["tracking_error"], rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_limits_hold_at_every_step(bench):
     summary = bench.run(
         """

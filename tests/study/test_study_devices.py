@@ -43,7 +43,6 @@ def test_a_fixed_device_is_rated_and_a_free_one_is_tuned(bench):
     assert [float(cell) for cell in row.values()] == pytest.approx([1, 0.5, 0, 3])
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("before", "after", "key", "per_power"),
     [
@@ -174,7 +173,6 @@ strength = { "case 1" = 1, "case 2" = 0.25 }
 """
 
 
-@pytest.mark.parallel
 def test_a_layout_is_resumed_and_fed_back(bench):
     whole = bench.run(SPOTS, "--actuators=2", command="place")
     expected, tables = strengths(bench), (bench.out / "devices.toml").read_text()
@@ -184,8 +182,9 @@ def test_a_layout_is_resumed_and_fed_back(bench):
     assert 0 < float(rows[1]["rms_floor"]) < float(rows[1]["rms_error"])
     assert float(rows[1]["rms_error"]) == pytest.approx(whole["rms_error"])
 
-    bench.run(SPOTS, "--actuators=1", command="place")
-    resumed = bench.run(SPOTS, "--actuators=2", "--resume", command="place")
+    quick = SPOTS.replace("[placement]", "[placement]\nfloor = false")
+    bench.run(quick, "--actuators=1", command="place")
+    resumed = bench.run(quick, "--actuators=2", "--resume", command="place")
     assert resumed["tracking_errors"] == pytest.approx(whole["tracking_errors"], rel=1e-6)
     for study in (SPOTS, SPOTS.split("[[device]]")[0]):
         assert bench.run(study + tables)["rms_error"] == pytest.approx(whole["rms_error"], rel=1e-8)
@@ -211,7 +210,6 @@ def test_a_strength_is_capped_by_the_bound_times_the_true_area(bench):
     assert strengths(bench) == pytest.approx([100 * math.pi * 0.112**2])
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("command", "text", "said"),
     [

@@ -53,7 +53,6 @@ def test_a_group_that_cannot_be_made(bench, capsys, group, said):
     assert "[groups]" in error and said in error
 
 
-@pytest.mark.parallel
 def test_a_flat_mesh_at_a_height_is_plane(bench):
     study = case(bench, "raised_csv")
     plain = bench.run(study)
