@@ -12,8 +12,7 @@ from sparsecontrol.placement.devices import Device
 from sparsecontrol.study.tables.devices import SHAPES, DeviceTable
 
 _HEADER = (
-    "# Add these tables to the end of the study. `sparsecontrol solve` then finds the same\n"
-    "# strengths, also after you round the positions or change the loads.\n"
+    "# Add these tables to the end of the study, and `sparsecontrol solve` finds their strengths.\n"
 )
 
 

@@ -9,9 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from workbench import COMM
+from workbench import COMM, two_materials
 
 from sparsecontrol import SparseControlError, load_result
+from sparsecontrol.cli.progress import StopRequest
 from sparsecontrol.study.study import parse_study
 
 CASES = Path(__file__).parent / "cases"
@@ -190,6 +191,38 @@ def test_a_layout_is_resumed_and_fed_back(bench):
         assert bench.run(study + tables)["rms_error"] == pytest.approx(whole["rms_error"], rel=1e-8)
         assert strengths(bench) == pytest.approx(expected, rel=1e-6)
     assert len(tomllib.loads(tables)["device"]) == 3
+
+
+@pytest.mark.parametrize("command", ["solve", "place"])
+def test_a_signal_before_any_answer_leaves_a_run_that_can_be_resumed(bench, monkeypatch, command):
+    study = BAR + 'target.value = "3 * x"\nplacement = { actuators = 1, floor = false }' + END
+    with monkeypatch.context() as patch:
+        patch.setattr(StopRequest, "made", lambda _: True)
+        assert bench.status(study, command=command) == 1
+    assert "--resume" in bench.summary()["message"]
+    assert bench.run(study, "--resume", command=command)["rms_error"] < 1e-9
+
+
+def test_a_target_that_needs_no_device(bench):
+    summary = bench.run(BAR + "target.value = 0", "--actuators=1", command="place")
+    assert (summary["actuators"], summary["total_strength"], bench.table("strengths")) == (0, 0, [])
+
+
+def test_each_case_may_track_a_stored_field(bench):
+    once, twice = two_materials(), two_materials().split("$NodeData")[1].splitlines()
+    rows = [f"{row.split()[0]} {2 * float(row.split()[1])}" for row in twice[9:-1]]
+    bench.write(
+        "two.msh", "\n".join([once + "$NodeData", "1", '"twice"', *twice[3:9], *rows, twice[-1]])
+    )
+    study = BAR.replace("unit_square = 4", 'file = "two.msh"') + 'target.field = "measured"\n'
+    bench.run(study + 'case = [{ target.field = "twice" }, {}]' + END)
+    assert strengths(bench) == pytest.approx([1, 0.5], rel=0.02)  # The mean of y is 1/2.
+
+
+def test_devices_track_measurements(bench):
+    bench.write("points.csv", "x,y,value\n0.25,0.5,11\n0.75,0.1,12\n")
+    summary = bench.run(BAR + 'target = { file = "points.csv", ignore = "mean" }' + END)
+    assert (strengths(bench), summary["rms_error"]) == (pytest.approx([2]), pytest.approx(0))
 
 
 def test_a_checkpoint_of_the_first_release_with_devices_that_overhang(bench):
