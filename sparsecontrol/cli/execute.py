@@ -13,10 +13,10 @@ from sparsecontrol.cli.path import run_path
 from sparsecontrol.cli.place import run_place
 from sparsecontrol.cli.progress import StopRequest, say
 from sparsecontrol.cli.report.output import write_output
-from sparsecontrol.cli.run import Run
+from sparsecontrol.cli.run import Outcome, Run
 from sparsecontrol.cli.solve import run_solve
 from sparsecontrol.cli.tune import run_tune
-from sparsecontrol.errors import SparseControlError
+from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.io.lock import locked
 from sparsecontrol.io.publish import check_writable
 from sparsecontrol.study.model import Model
@@ -56,10 +56,7 @@ def execute(
         stop = StopRequest(comm)
         with stop.listening():
             with blame(file):
-                tuning = command == "solve" and study.devices
-                outcome = (run_tune if tuning else _COMMANDS[command])(
-                    Run(model, checkpoint, stop, earlier)
-                )
+                outcome = _run(command, Run(model, checkpoint, stop, earlier))
             outcome.figures["message"] = study.constraints.in_own_words(outcome.figures["message"])
             say(comm, outcome.figures["message"])
             for sentence in outcome.figures.get("warnings", []):
@@ -69,6 +66,14 @@ def execute(
     for name, path in written.items():
         say(comm, f"{name}: {path}")
     return bool(outcome.figures["converged"])
+
+
+def _run(command: str, run: Run) -> Outcome:
+    study = run.model.study
+    try:
+        return (run_tune if command == "solve" and study.devices else _COMMANDS[command])(run)
+    except SolveError as error:
+        raise SparseControlError(f"{error}{study.equation.failure_hint}") from None
 
 
 @contextmanager

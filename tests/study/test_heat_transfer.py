@@ -180,7 +180,7 @@ def test_a_conductivity_for_each_direction(bench, held, heated, rise):
     )
 
 
-def test_a_state_at_which_the_conductivity_is_negative_is_not_converged(bench):
+def test_a_state_at_which_the_conductivity_is_negative_is_not_converged(bench, capsys):
     study = """
         mesh.unit_square = 2
         pde.conductivity = "1 - state / 100"
@@ -189,6 +189,9 @@ def test_a_state_at_which_the_conductivity_is_negative_is_not_converged(bench):
         """
     assert bench.status(OFF + study) == 1
     assert "conductivity: it is -0.05" in bench.summary()["message"]
+    # The integral of the conductivity is at most 50, so no state carries this flux.
+    assert bench.status(OFF + study.replace("dirichlet = 105", "flux = 60")) == 2
+    assert "conductivity falls to zero" in capsys.readouterr().err
 
 
 def test_points_as_paraview_saves_them(bench):

@@ -38,6 +38,16 @@ def test_groups_by_formula_are_in_scaled_lengths_and_keep_their_names(bench):
     assert summary["heat_balance"]["boundaries"] == pytest.approx({"left": -6, "far end": 6})
 
 
+@pytest.mark.parametrize("scale", [3, 0.001, 7e5])
+def test_rounding_does_not_decide_what_belongs_to_a_group(scale):
+    for tenths in range(1, 10):
+        edge = f"{scale * tenths / 10:.6g}"
+        groups = f'groups = {{ a.region = "x <= {edge}", b.region = "x >= {edge}" }}'
+        text = f"mesh = {{ unit_square = 10, scale = {scale} }}\ntarget.value = 0\n{groups}"
+        domain = parse_study(text, Path("study.toml")).mesh.domain(COMM)
+        assert (len(domain.cells("a")), len(domain.cells("b"))) == (20 * tenths, 200 - 20 * tenths)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("group", "said"),

@@ -50,6 +50,11 @@ class Equation(ABC):
         """Whether the operator is linear in the state."""
         return True
 
+    @property
+    def failure_hint(self) -> str:
+        """A further cause to name when the equation cannot be solved."""
+        return ""
+
     @abstractmethod
     def operator(self, context: MeshContext, state: Any, test: Any) -> Any:
         """The weak form of the left-hand side, without its derivative in time."""

@@ -49,6 +49,12 @@ class Diffusion(Equation):
     def is_linear(self) -> bool:
         return self.nonlinear.is_zero and "state" not in self.conductivity.variables
 
+    @property
+    def failure_hint(self) -> str:
+        if "state" not in self.conductivity.variables:
+            return ""
+        return " There is no solution if [pde] conductivity falls to zero as the state changes."
+
     def check_at(self, context: MeshContext, state: Any) -> None:
         if "state" in self.conductivity.variables:
             context.check_at(self.conductivity, state)

@@ -1,5 +1,6 @@
 """The ``[mesh]`` and ``[groups]`` tables of a study."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.text import fold, locate
+from sparsecontrol.linalg.collective import global_max
 from sparsecontrol.mesh.domain import Domain
 from sparsecontrol.mesh.read import read_mesh, unit_cube, unit_square
 from sparsecontrol.study.syntax.coefficients import DEFAULT
@@ -17,6 +19,7 @@ from sparsecontrol.study.syntax.expressions import Expression, parse
 from sparsecontrol.study.syntax.section import LARGEST, Section, blame
 
 MAX_GROUPS = 200
+_DIGITS = 10  # that a group's formula sees, after the first of the largest coordinate
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,14 @@ class MeshTable:
         domain.height *= self.scale
         if not (self.regions or self.boundaries):
             return domain
+        # A node at 0.9000000000000001 must count as x <= 0.9.
+        extent = global_max(comm, abs(domain.mesh.geometry.x), abs(domain.height))
+        decimals = _DIGITS - math.floor(math.log10(extent))
 
         def marker(name: str, condition: Expression) -> Any:
             def holds(x: Any) -> Any:
-                values = condition.evaluate({"x": x[0], "y": x[1], "z": x[2] + domain.height})
+                point = np.round([x[0], x[1], x[2] + domain.height], decimals)
+                values = condition.evaluate(dict(zip("xyz", point, strict=True)))
                 values = np.broadcast_to(values, x[0].shape)
                 if np.isnan(values).any():
                     raise SparseControlError(f"the formula of {name!r} is NaN on part of the mesh.")
