@@ -1,7 +1,8 @@
 """A distributed mesh with its named regions and boundaries."""
 
 import copy
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -95,12 +96,25 @@ class Domain:
     def ds(self, names: Names | None = None) -> ufl.Measure:
         """The measure of the exterior facets of these boundaries, or of the whole boundary."""
         if names is not None:
-            outside = np.isin(self.facets(names), self._exterior)
-            if not global_any(self.mesh.comm, outside):
+            several = isinstance(names, Iterable) and not isinstance(names, str)
+            keys = list(names) if several else [names]  # type: ignore[arg-type]
+            inside = [
+                key
+                for key in keys
+                if not global_any(self.mesh.comm, np.isin(self.facets(key), self._exterior))
+            ]
+            if inside and len(inside) == len(keys):
                 raise SparseControlError(
                     f"The boundary {names!r} lies inside the mesh, so it has no exterior facets "
                     "to integrate over. It can only carry a Dirichlet condition."
                 )
+            if inside:
+                warnings.warn(
+                    f"The boundaries {inside!r} lie inside the mesh, so a flux or any other "
+                    "integral over the boundary leaves them out.",
+                    stacklevel=2,
+                )
+            names = keys  # type: ignore[assignment]
         return self._measure("ds", self._boundaries, names)
 
     def dirichlet(

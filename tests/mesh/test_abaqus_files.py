@@ -190,3 +190,52 @@ def test_hexahedra_of_27_nodes(tmp_path):
 def test_what_is_not_understood_is_refused_by_name(read, lines, cause):
     with pytest.raises(SparseControlError, match=cause):
         read(f"{PLATE}{lines}\n")
+
+
+def test_keywords_and_parameters_may_be_cut_short(read):
+    more = "*ELEM, TY=CPS4, EL=far\n5, 3, 10, 11, 6\n*SURF, NA=s, TYP=ELEM\n1, S4\n"
+    domain, _ = read(f"*SYST\n5., 0., 0.\n{PLATE}*NOD\n10, 3., 0.\n11, 3., 1.\n{more}")
+    assert box(domain) == [[5, 0], [8, 2]] and size(domain, "far") == pytest.approx(1)
+    assert middles(domain, "s") == [(5, 0.5)]
+    with pytest.raises(SparseControlError, match=r"\*NFIL is not supported"):
+        read(f"{PLATE}*NFIL\na, b, 2, 1\n")
+
+
+def test_picked_sets_are_groups_if_they_carry_a_section_or_a_condition(read):
+    domain, _ = read(f"""*Part, name=P
+{PLATE}*Nset, nset=_PickedSet2, internal, generate
+1, 6, 1
+*Elset, elset=_PickedSet2, internal
+1, 2
+*Solid Section, elset=_PickedSet2, material=Steel
+*End Part
+*Assembly, name=Assembly
+*Instance, name=P-1, part=P
+*End Instance
+*Nset, nset=_PickedSet4, internal, instance=P-1
+1, 4, 7
+*Elset, elset=_PickedSet4, internal, instance=P-1
+1, 3
+*Elset, elset=_right_S2, internal, instance=P-1
+2, 4
+*Surface, type=ELEMENT, name=right
+_right_S2, S2
+*End Assembly
+*Boundary
+_PickedSet4, 11, 11, 20.
+""")
+    assert domain.regions == ["_PickedSet2"] and size(domain, "_PickedSet2") == pytest.approx(2)
+    assert domain.boundaries == ["right", "_PickedSet4"] and middles(domain, "_PickedSet4") == LEFT
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (f"{PLATE}*Nset, nset=s\n1, 4\n*Surface, name=s\n2, S2\n", "named like another boundary"),
+        (f"{PLATE}*Elset, elset=e\n99\n", "no cell were left out: 'e'"),
+        (f"{PLATE}*Element, type=T2D2\n1, 1, 2\n", "1 elements repeat the number"),
+        (f"*Part, name=P\n{PLATE}", "*PART has no end"),
+    ],
+)
+def test_what_is_lost_or_doubtful_is_noted(read, text, note):
+    assert note in read(text)[1]

@@ -112,3 +112,31 @@ def test_curved_prisms_stay_curved(tmp_path, suffix):
         gmsh.model.mesh.generate(3)
         gmsh.write(str(path))
     assert size(noted(path)[0]) == pytest.approx(np.pi, rel=2e-4)  # flat: 2.5 % off
+
+
+def tidied(points, blocks):
+    """The mesh, and the corners of the facets that only one cell has."""
+    data = tidy(RawMesh(np.array(points, float), blocks, "vtk"))
+    _, first, copies = np.unique(facet_keys(data), return_index=True, return_counts=True)
+    corners = data.cells[:, data.cell.facets].reshape(-1, data.cell.dim)
+    return data, data.points[corners[first[copies == 1]]]
+
+
+def test_collapsed_quadrilaterals_leave_no_boundary_inside():
+    points = [(x, y) for y in range(3) for x in range(3)]
+    cells = [[0, 1, 4, 3], [1, 2, 5, 5], [1, 5, 4, 4], [3, 4, 7, 6], [4, 5, 8, 7]]
+    data, outside = tidied(points, [Block("quadrilateral", np.array(cells))])
+    assert len(data.cells) == len(outside) == 8 and not np.all(outside == 1, axis=2).any()
+
+
+@given(st.permutations(range(12)))
+def test_a_hexahedron_is_cut_to_fit_the_two_triangles_that_meet_its_face(numbers):
+    numbers, points = np.array(numbers), np.zeros((12, 3))
+    points[numbers] = [(x, y, z) for z in range(3) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+    blocks = [
+        Block("hexahedron", numbers[None, :8]),
+        Block("prism", numbers[[[4, 5, 6, 8, 9, 10], [4, 6, 7, 8, 10, 11]]]),
+    ]
+    data, outside = tidied(points, blocks)
+    sides = np.diff(data.points[data.cells], axis=1)
+    assert abs(np.linalg.det(sides)).sum() / 6 == pytest.approx(2) and len(outside) == 20

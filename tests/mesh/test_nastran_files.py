@@ -71,3 +71,8 @@ def test_includes_sets_and_what_is_left_out(read, tmp_path):
 def test_what_is_not_understood_is_refused_by_name(read, cards, cause):
     with pytest.raises(SparseControlError, match=cause):
         read(STRIP + cards)
+
+
+def test_elements_after_enddata_are_noted(read):
+    domain, notes = read(f"{STRIP}ENDDATA\nCTRIA3,99,1,1,2,3")
+    assert size(domain) == size(read(STRIP)[0]) and "after its first ENDDATA" in notes

@@ -81,3 +81,25 @@ def test_the_picture_shows_each_group_where_it_lies(shared_path):
         np.nonzero(a > b + 0.3)[1] / red.shape[1] for a, b in ((blue, red), (red, blue))
     )
     assert 0.24 < region.min() < region.max() < 0.5 < boundary.min() < boundary.max() < 0.56
+
+
+def test_solids_a_rounding_error_apart_are_joined_and_names_keep_their_slashes(tmp_path):
+    starts = (0, 50 + 1e-4, 100 + 5e-5)
+    text = cad_file(tmp_path / "m.step", lambda c: [c.addBox(x, 0, 0, 50, 20, 20) for x in starts])
+    text = re.sub(r"Open CASCADE STEP translator [\d.]+ \d+\.2", "1/4 bar", text)
+    domain, notes = noted(written(tmp_path / "m.step", text), size=20)
+    assert not notes and len(domain.boundaries) == 16
+    assert size(domain, "1/4 bar") == pytest.approx(20_000, rel=1e-4)
+    with pytest.warns(UserWarning, match=r"\['face 8'\] lie inside the mesh"):
+        domain.ds(["face 1", "face 8"])
+
+
+def test_a_wire_far_thinner_than_the_cells_is_meshed_and_its_lost_volume_is_noted(tmp_path):
+    def build(cad):
+        block, wire = cad.addBox(0, 0, 0, 100, 100, 10), cad.addCylinder(50, 50, 0, 0, 0, 10, 0.5)
+        cad.cut([(3, block)], [(3, wire)], removeTool=False)
+
+    cad_file(tmp_path / "m.step", build)
+    domain, notes = noted(tmp_path / "m.step", size=12)
+    assert size(domain) == pytest.approx(100_000)
+    assert f"solid 2 ({size(domain, 2) / (2.5 * np.pi) - 1:+.0%})" in notes

@@ -3,7 +3,8 @@
 Each quadrilateral face is cut from its corner of lowest number, so both its cells cut it alike.
 A cell is then the cones from its lowest corner to the triangles that do not have that corner. See
 Dompierre, Labbé, Vallet and Camarero, "How to subdivide pyramids, prisms and hexahedra into
-tetrahedra".
+tetrahedra". A face that meets two triangles is cut as they are, and if that cut misses the cell's
+lowest corner, the cones start from its centre.
 """
 
 from collections import defaultdict
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.mesh.data import Block, RawMesh
 from sparsecontrol.mesh.elements.shapes import CORNERS, FACES, corner_keys, edges, middles
-from sparsecontrol.mesh.numbering import Index
+from sparsecontrol.mesh.numbering import Index, distinct
 
 _SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _SLIVER = 0.01  # of the cell's volume; a prism's parts have a third and a hexahedron's a sixth
@@ -22,23 +23,31 @@ _BODY_DIAGONALS = [[0, 6], [1, 7], [2, 4], [3, 5]]
 
 
 def split_mixed(raw: RawMesh, dim: int) -> None:
-    """Give ``raw`` cells of one kind if it has several, or prisms or pyramids."""
+    """Give ``raw`` cells of one kind if it has several, prisms, pyramids or collapsed ones."""
     kinds = defaultdict(list)
     for block in raw.blocks:
         if block.dim == dim:
             kinds[block.shape, block.nodes.shape[1]].append(block)
-    if len(kinds) == 1 and next(iter(kinds))[0] not in ("prism", "pyramid"):
+    # A side of no size would count as a boundary inside the mesh.
+    collapsed = sum(
+        np.sum(~_proper(block.nodes[:, : CORNERS[block.shape]]))
+        for block in raw.blocks
+        if block.dim == dim and block.shape in ("quadrilateral", "hexahedron")
+    )
+    if len(kinds) == 1 and next(iter(kinds))[0] not in ("prism", "pyramid") and not collapsed:
         return
     cells = [_joined(blocks) for blocks in kinds.values()]
     found = " and ".join(
         f"{len(b.nodes)} {b.shape} cells of {b.nodes.shape[1]} nodes" for b in cells
     )
+    found += f", of which {collapsed} repeat a corner," if collapsed else ""
     if any(middles(block, raw.convention) is None for block in cells):
         raise SparseControlError(
-            f"it has {found}, which can be split only up to order 2. In Gmsh, set "
+            f"it has {found.rstrip(',')}, which can be split only up to order 2. In Gmsh, set "
             "Mesh.ElementOrder to 1 or 2."
         )
-    parts = [_simplices(raw, block) for block in cells]
+    diagonals = _given_diagonals(cells)
+    parts = [_simplices(raw, block, diagonals) for block in cells]
     if any(middles(block, raw.convention) for block in cells):
         between = _Midpoints(raw)
         _place_midpoints(between, cells, raw.convention)
@@ -46,7 +55,10 @@ def split_mixed(raw: RawMesh, dim: int) -> None:
             ends = part.nodes[:, _edges_in_order(part.shape, raw.convention)]
             part.nodes = np.hstack([part.nodes, between.find(ends)])
     lower = [block for block in raw.blocks if block.dim < dim]
-    raw.blocks = parts + [_cut_faces(b) if b.shape == "quadrilateral" else b for b in lower]
+    raw.blocks = parts + [
+        _children(b, _triangles(b.nodes[:, :4], diagonals)) if b.shape == "quadrilateral" else b
+        for b in lower
+    ]
     count = sum(len(part.nodes) for part in parts)
     raw.notes.append(
         f"its {found} were split into {count} {_SIMPLICES[dim]} cells, with groups and fields."
@@ -88,23 +100,48 @@ def _proper(simplices: NDArray) -> NDArray:
     return np.diff(np.sort(simplices, axis=-1), axis=-1).all(axis=-1)
 
 
-def _cut_faces(block: Block) -> Block:
-    return _children(block, _triangles(block.nodes[:, :4]))
+def _pair_keys(ends: NDArray) -> NDArray:
+    return ends.min(axis=-1).astype(np.int64) << 32 | ends.max(axis=-1)
 
 
-def _triangles(faces: NDArray) -> NDArray:
+def _given_diagonals(cells: list[Block]) -> Index:
+    """The diagonals of quadrilateral faces that are edges of cells, as where two triangles meet."""
+    across = [
+        _pair_keys(block.nodes[:, face[start::2]])
+        for block in cells
+        for face in FACES[block.shape]
+        for start in (0, 1)
+        if len(face) == 4
+    ]
+    if not across:
+        return Index(np.zeros(0, np.int64))
+    along = np.concatenate([_pair_keys(b.nodes[:, edges(b.shape)]).ravel() for b in cells])
+    diagonals = distinct(np.concatenate(across))
+    return Index(diagonals[Index(distinct(along)).find(diagonals) >= 0])
+
+
+def _cut_otherwise(faces: NDArray, diagonals: Index) -> NDArray:
+    """Which quadrilaterals have a given diagonal that misses their lowest corner."""
+    ends = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.array([1, 3])) % 4, axis=1)
+    return (diagonals.find(_pair_keys(ends)) >= 0) & _proper(faces)
+
+
+def _triangles(faces: NDArray, diagonals: Index) -> NDArray:
     if faces.shape[1] == 3:
         return faces[:, None]
-    turns = (faces.argmin(axis=1)[:, None] + np.array([0, 1, 2, 0, 2, 3])) % 4
+    first = faces.argmin(axis=1) + _cut_otherwise(faces, diagonals)
+    turns = (first[:, None] + np.array([0, 1, 2, 0, 2, 3])) % 4
     return np.take_along_axis(faces, turns, axis=1).reshape(-1, 2, 3)
 
 
 @np.errstate(all="ignore")
-def _simplices(raw: RawMesh, block: Block) -> Block:
+def _simplices(raw: RawMesh, block: Block, diagonals: Index) -> Block:
     corners = block.nodes[:, : CORNERS[block.shape]]
     if block.shape in _SIMPLICES.values():
         return Block(block.shape, corners, block.groups, block.fields)
-    candidates, sound = (_halves if block.dim == 2 else _cones)(raw, block.shape, corners)
+    candidates, sound = (
+        _halves(raw, corners) if block.dim == 2 else _cones(raw, block.shape, corners, diagonals)
+    )
     if not sound.all():
         place = ", ".join(f"{x:.6g}" for x in raw.points[corners[~sound][0]].mean(axis=0))
         raise SparseControlError(
@@ -114,7 +151,7 @@ def _simplices(raw: RawMesh, block: Block) -> Block:
     return _children(block, candidates)
 
 
-def _halves(raw: RawMesh, _shape: str, corners: NDArray) -> tuple[NDArray, NDArray]:
+def _halves(raw: RawMesh, corners: NDArray) -> tuple[NDArray, NDArray]:
     """Each quadrilateral cut evenly along a short diagonal, and whether it is sound."""
     ways = corners[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     a, b, c = np.moveaxis(raw.points[ways], 3, 0)
@@ -128,9 +165,10 @@ def _halves(raw: RawMesh, _shape: str, corners: NDArray) -> tuple[NDArray, NDArr
     return ways[rows, way], (least[rows, way] > 0) & whole.any(axis=(1, 2, 3))
 
 
-def _cones(raw: RawMesh, shape: str, corners: NDArray) -> tuple[NDArray, NDArray]:
+def _cones(raw: RawMesh, shape: str, corners: NDArray, diagonals: Index) -> tuple[NDArray, NDArray]:
     """A tetrahedron for each triangle of each cell's surface, and if the cell is sound."""
-    surface = np.concatenate([_triangles(corners[:, face]) for face in FACES[shape]], axis=1)
+    faces = [corners[:, face] for face in FACES[shape]]
+    surface = np.concatenate([_triangles(face, diagonals) for face in faces], axis=1)
     cones = np.insert(surface, 0, corners.min(axis=1)[:, None], axis=2)
 
     def least_share(cones: NDArray) -> NDArray:
@@ -142,6 +180,8 @@ def _cones(raw: RawMesh, shape: str, corners: NDArray) -> tuple[NDArray, NDArray
         return np.where(_proper(cones), shares, 1).min(axis=1) * _proper(cones).any(axis=1)
 
     least = least_share(cones)
+    for face in (face for face in faces if face.shape[1] == 4):
+        least[_cut_otherwise(face, diagonals) & (face.min(axis=1) == corners.min(axis=1))] = 0
     # In a distorted cell the lowest corner may lie in the plane of a face. The centre does not.
     if len(poor := np.flatnonzero(~(least > _SLIVER))):
         keys = corner_keys(corners[poor], len(raw.points))  # a repeated cell gets the same centre
@@ -175,7 +215,7 @@ class _Midpoints:
 
     def add(self, ends: NDArray, nodes: NDArray, weights: NDArray | None = None) -> None:
         """For each pair of ``ends``, one of ``nodes``, or else a combination of a row of them."""
-        keys, first = np.unique(self._key(ends), return_index=True)
+        keys, first = np.unique(_pair_keys(ends), return_index=True)
         new = Index(self._keys).find(keys) < 0
         nodes = nodes[first[new]]
         nodes = nodes if weights is None else _add_nodes(self._raw, nodes, weights)
@@ -185,11 +225,7 @@ class _Midpoints:
         """The node of each pair in the last axis; on the straight line if it has none yet."""
         pairs = ends.reshape(-1, 2)
         self.add(pairs, pairs, np.array([0.5, 0.5]))
-        return self._nodes[Index(self._keys).find(self._key(ends))]
-
-    @staticmethod
-    def _key(ends: NDArray) -> NDArray:
-        return ends.min(axis=-1) << 32 | ends.max(axis=-1)
+        return self._nodes[Index(self._keys).find(_pair_keys(ends))]
 
 
 def _place_midpoints(between: _Midpoints, cells: list[Block], convention: str) -> None:

@@ -1,5 +1,7 @@
 """Boundaries from sets of nodes."""
 
+from collections import defaultdict
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,13 +17,23 @@ def add_facets_of_node_sets(raw: RawMesh, dim: int) -> None:
     does not fill a volume: then it marks an interface.
     """
     cells = [block for block in raw.blocks if block.dim == dim]
-    taken = {label.name for block in raw.blocks if block.dim == dim - 1 for label in block.groups}
+    taken = defaultdict(list)
+    for block in (block for block in raw.blocks if block.dim == dim - 1):
+        for label, rows in block.groups.items():
+            taken[label.name].append(block.nodes[rows].ravel())
     wanted = {label: at for label, at in raw.node_sets.items() if label.name not in taken}
-    if not wanted:
+    if not raw.node_sets:
         return
     is_corner = np.zeros(len(raw.points), dtype=bool)
     for block in cells:
         is_corner[block.nodes[:, : CORNERS[block.shape]]] = True
+    if hidden := [
+        label.name
+        for label, at in raw.node_sets.items()
+        if label.name in taken
+        and is_corner[np.setdiff1d(at[at >= 0], np.concatenate(taken[label.name]))].any()
+    ]:
+        raw.notes.append(f"node sets named like another boundary were left out: {listing(hidden)}.")
     lost, partly = [], []
     for label, nodes in wanted.items():
         member = np.zeros(len(raw.points), dtype=bool)

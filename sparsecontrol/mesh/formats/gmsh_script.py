@@ -18,6 +18,7 @@ _KINDS = {3: "solid", 2: "face", 1: "edge"}
 _MED_NAME = 80  # bytes
 _DEFAULT_CELLS = 20_000
 _CELLS_ROUND_A_CIRCLE = 12
+_GAP = 1e-3  # mm
 _UNNAMED = re.compile(r"Open CASCADE.*|Shapes|SOLID|COMPOUND|SHELL|FACE|NONE|=>.*|[\d\s]*", re.I)
 
 
@@ -107,9 +108,10 @@ def mesh_step(
         notes.append(f"{len(loose)} {_KINDS[dim - 1]}s of no {_KINDS[dim]} were left out.")
     length = _cell_size(gmsh, shapes, sides, size, unit, limit)
 
-    labels = {entity: model.getEntityName(*entity).split("/") for entity in shapes + sides}
+    labels = {entity: _path(model.getEntityName(*entity)) for entity in shapes + sides}
     pieces = {entity: [entity] for entity in labels}
     if len(shapes) > 1:
+        gmsh.option.setNumber("Geometry.ToleranceBoolean", _tolerance(gmsh, shapes))
         pieces = dict(zip(labels, kernel.fragment(shapes, sides)[1], strict=True))
         kernel.synchronize()
     owners = defaultdict(list)
@@ -139,7 +141,25 @@ def mesh_step(
                 else [numbers[tag] for _, tag in pieces[entity] if tag in numbers]
             )
     _generate(gmsh, dim, length, list(owners))
+    notes += _too_coarse(gmsh, dim, [pieces[shape] for shape in shapes])
     return {"notes": notes, "names": [[*key, members] for key, members in names.items()]}
+
+
+def _path(label: str) -> list[str]:
+    """The names in a label. ``step.py`` has written their own slashes as U+2215."""
+    return [name.replace("\u2215", "/") for name in label.split("/")]
+
+
+def _tolerance(gmsh: Any, shapes: list) -> float:
+    """The widest gap or overlap that is taken for rounding: far below any size of a shape."""
+    model, box = gmsh.model, np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+    thickness = min(
+        2
+        * abs(model.occ.getMass(dim, tag))
+        / sum(model.occ.getMass(dim - 1, abs(side)) for side in model.getAdjacencies(dim, tag)[1])
+        for dim, tag in shapes
+    )
+    return min(_GAP, 1e-5 * np.ptp(box, axis=0).max(), thickness / 100)
 
 
 def _place(kernel: Any, dim: int, tag: int) -> list[float]:
@@ -178,7 +198,6 @@ def _cell_size(
 def _generate(gmsh: Any, dim: int, length: float, tags: list[int]) -> None:
     options = {
         "MeshSizeMax": length,
-        "MeshSizeMin": length / 4,  # keeps small fillets from multiplying the cells
         "MeshSizeFromCurvature": _CELLS_ROUND_A_CIRCLE,
         "MeshSizeFromPoints": 0,
         "MeshSizeExtendFromBoundary": 0,  # else the cells of a small bore fill the whole part
@@ -186,14 +205,36 @@ def _generate(gmsh: Any, dim: int, length: float, tags: list[int]) -> None:
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     advice = "Give a smaller size, or repair the shapes in the CAD program."
-    try:
-        gmsh.model.mesh.generate(dim)
-    except Exception as error:
-        raise SystemExit(
-            f"Gmsh cannot mesh it ({' '.join(str(error).split())}). {advice}"
-        ) from None
-    if not all(len(gmsh.model.mesh.getElementTypes(dim, tag)) for tag in tags):
-        raise SystemExit(f"Gmsh left a {_KINDS[dim]} of it without cells. {advice}")
+    gmsh.option.setNumber("General.AbortOnError", 1)  # after an exception Gmsh meshes no more
+    # A least size keeps small fillets from multiplying the cells, but may close a narrow bore.
+    for least in (length / 4, length / 16, length / 64):
+        gmsh.option.setNumber("Mesh.MeshSizeMin", least)
+        gmsh.model.mesh.clear()
+        for view in gmsh.view.getTags():  # a failure leaves a picture of its place
+            gmsh.view.remove(view)
+        try:
+            gmsh.model.mesh.generate(dim)
+            error = gmsh.logger.getLastError()
+        except Exception as raised:
+            error = str(raised)
+        if not error and all(len(gmsh.model.mesh.getElementTypes(dim, tag)) for tag in tags):
+            gmsh.option.setNumber("General.AbortOnError", 2)
+            return
+    cause = " ".join(error.split()) or f"a {_KINDS[dim]} is left without cells"
+    raise SystemExit(f"Gmsh cannot mesh it ({cause}). {advice}")
+
+
+def _too_coarse(gmsh: Any, dim: int, pieces: list[list]) -> list[str]:
+    """A note on the shapes whose straight cells miss more than a tenth of their size."""
+    mesh, missed = gmsh.model.mesh, []
+    for number, own in enumerate(pieces, 1):
+        cells = np.concatenate([tags for piece in own for tags in mesh.getElements(*piece)[1]])
+        exact = sum(abs(gmsh.model.occ.getMass(*piece)) for piece in own)
+        if abs(share := abs(mesh.getElementQualities(cells, "volume")).sum() / exact - 1) > 0.1:
+            missed.append(f"{_KINDS[dim]} {number} ({share:+.0%})")
+    measure = "volume" if dim == 3 else "area"
+    note = f"the cells miss the {measure} of {', '.join(missed[:10])}. Give a smaller size."
+    return [note] if missed else []
 
 
 def main(path: str, job: str | None = None) -> None:

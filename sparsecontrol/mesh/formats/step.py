@@ -34,6 +34,7 @@ def read_step(path: Path, size: float | None = None) -> RawMesh:
         "limit": MAX_CAD_CELLS,
         "solids": sum(record.startswith(solids) for record in records.values()),
     }
+    text = _STRING_OR_COMMENT.sub(_without_slashes, text)
     raw, found = run_gmsh("part.step", text.encode(), json.dumps(job))
     raw.points = raw.points / millimetres
     raw.notes += notes
@@ -45,6 +46,11 @@ def read_step(path: Path, size: float | None = None) -> RawMesh:
             if block.dim == dim and any(label.number in numbers for label in block.groups):
                 block.groups[Label(name)] = np.arange(len(block.nodes))
     return raw
+
+
+def _without_slashes(found: re.Match) -> str:
+    """Gmsh joins the names of an assembly by slashes, so those of '1/4 bolt' become U+2215."""
+    return found[0].replace("/", "\\X2\\2215\\X0\\") if found[0].startswith("'") else found[0]
 
 
 def _records(text: str) -> dict[str, str]:

@@ -31,6 +31,7 @@ _FORMATS = [
     ("DOLFIN XML", "xml", None, _TO_VTU),
     ("OpenFOAM", "foam", None, _TO_VTU),
     ("Fluent", "cas", rb"\s*\(\d+\s", _TO_VTU),
+    ("a solver's input deck", "dat fem blk", None, "If it is Nastran's, rename it to .bdf."),
     ("Ansys", "cdb", None, _TO_INP),
     ("LS-DYNA", "k key dyn", rb"\s*\*KEYWORD", _TO_INP),
     ("Abaqus database", "cae odb", None, _TO_INP),

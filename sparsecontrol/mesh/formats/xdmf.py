@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.files.text import listing, read_text
 from sparsecontrol.mesh.data import Block, RawMesh
+from sparsecontrol.mesh.elements.shapes import corner_keys
 from sparsecontrol.mesh.formats.tags import groups_from_fields
 from sparsecontrol.mesh.formats.xdmf_items import XdmfFile
 from sparsecontrol.mesh.groups import Label
-from sparsecontrol.mesh.numbering import leading_alike
+from sparsecontrol.mesh.numbering import distinct, leading_alike
 
 # By the code that a mixed topology uses: the name, the shape and the number of nodes.
 _TYPES = {
@@ -43,6 +44,7 @@ _TYPES = {
 }
 _ALIASES = {"tri_6": "triangle_6", "quad_8": "quadrilateral_8", "tet_10": "tetrahedron_10"}
 _ALIASES |= {"hex_20": "hexahedron_20", "hex_27": "hexahedron_27"}
+_MESH = ("Geometry", "Topology")
 _COMPANIONS = ("facets", "boundaries", "subdomains")
 
 
@@ -76,23 +78,25 @@ def _name_groups(raw: RawMesh, path: Path) -> None:
 
 
 def _add_file(raw: RawMesh, file: XdmfFile) -> None:
-    # Of a series over time, the first step may hold the mesh and the last has the fields.
-    earlier = [
-        step
-        for series in file.root.iter("Grid")
-        if series.get("CollectionType") == "Temporal"
-        for step in series.findall("Grid")[:-1]
-    ]
+    # Of a series over time, the last step has the fields, and the first may hold the mesh.
+    earlier, replaced = set[Element](), set[Element]()
+    for series in file.root.iter("Grid"):
+        if series.get("CollectionType") == "Temporal" and (steps := series.findall("Grid")):
+            before = {grid for step in steps[:-1] for grid in step.iter("Grid")}
+            earlier |= before
+            if all(steps[-1].find(f".//{tag}/DataItem") is not None for tag in _MESH):
+                replaced |= before
+    parts: list[tuple[str, list[Block]]] = []
     base: list[Block] = []
     lost = []
     for grid in file.root.iter("Grid"):
-        if base and grid in earlier:
+        if grid in replaced or (base and grid in earlier):
             continue
         if _kind(grid) == "subset":
             raw.notes.append(f"the subset grid {grid.get('Name', '')!r} was left out.")
             continue
         renumber, blocks = np.arange(len(raw.points)), base
-        geometry, topology = (file.child(grid, tag) for tag in ("Geometry", "Topology"))
+        geometry, topology = (file.child(grid, tag) for tag in _MESH)
         if topology is not None and "mesh" in _kind(topology):
             raise SparseControlError(f"its structured grid ({_kind(topology)}) is not supported.")
         if geometry is not None and geometry.find("DataItem") is not None:
@@ -104,6 +108,7 @@ def _add_file(raw: RawMesh, file: XdmfFile) -> None:
             ]
             raw.blocks += blocks
             base = base or blocks
+            parts.append((grid.get("Name", ""), blocks))
         ends = np.cumsum([0, *(len(block.nodes) for block in blocks)])
         for attribute in grid.findall("Attribute") if grid not in earlier else []:
             name, centre = attribute.get("Name", "field"), attribute.get("Center", "Node")
@@ -133,6 +138,19 @@ def _add_file(raw: RawMesh, file: XdmfFile) -> None:
         )
     if lost:
         raw.notes.append(f"data on neither nodes nor cells were left out: {listing(lost)}.")
+    _name_parts(parts, len(raw.points))
+
+
+def _name_parts(grids: list[tuple[str, list[Block]]], points: int) -> None:
+    """Grids that share the cells out among themselves are regions, by their names."""
+    top = max((block.dim for _, blocks in grids for block in blocks), default=0)
+    parts = [(name, block) for name, blocks in grids for block in blocks if block.dim == top]
+    if len({name for name, _ in parts}) < 2:
+        return
+    keys = np.concatenate([corner_keys(block.nodes, points + 1) for _, block in parts])
+    if len(distinct(keys)) == len(keys):
+        for name, block in parts:
+            block.groups |= {Label(name): np.arange(len(block.nodes))} if name else {}
 
 
 def _kind(element: Element) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
+from sparsecontrol.files.text import listing
 from sparsecontrol.mesh.data import Block, RawMesh
 from sparsecontrol.mesh.elements.shapes import FACE_SHAPES, FACES, unshared
 from sparsecontrol.mesh.formats.abaqus.elements import FREE, WHOLE
@@ -36,6 +37,7 @@ class Grouping:
         self._dims = np.repeat([block.dim for block in self._blocks], sizes)
         self._dim = self._dims.max(initial=0)
         self._taken: set[tuple[bool, str]] = set()
+        self._empty: list[str] = []
 
     def add_all(self) -> None:
         """Make a group of each set and surface, and of each of several instances."""
@@ -61,6 +63,13 @@ class Grouping:
         for block in self._raw.blocks:
             block.groups = self._renamed(block.groups)
         self._raw.node_sets = self._renamed(self._raw.node_sets)
+        if self._empty:
+            self._raw.notes.append(f"sets with no cell were left out: {listing(self._empty)}.")
+        if repeats := len(self._numbers) - len(distinct(self._numbers)):
+            self._raw.notes.append(
+                f"{repeats} elements repeat the number of another. All were kept, and a set that "
+                "lists such a number has each of them."
+            )
 
     def _add_pair(self, scope: int, elset: Named, nset: Named | None) -> None:
         """An element set, with the node set of its name if there is one.
@@ -82,6 +91,8 @@ class Grouping:
             has_section = any(elset is each for each in self._model.with_section)
             if beside and not member[:-1].any() and not has_section:
                 return
+        elif not len(elements):
+            self._empty.append(elset.name)
         self._add_faces(elset.name, scope, 8 * elements + WHOLE)
 
     def _label(self, name: str, scope: int, region: bool) -> Label:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.mesh.formats.abaqus.elements import Elements, is_left_out, read_elements
-from sparsecontrol.mesh.formats.abaqus.syntax import Keyword
+from sparsecontrol.mesh.formats.abaqus.syntax import Keyword, spelled_out
 from sparsecontrol.mesh.formats.frames import Frame, from_cylindrical, from_spherical, right_handed
 
 SPAN = 2**40
@@ -165,7 +165,7 @@ class Model:
     def surface(self, keyword: Keyword) -> None:
         """A surface of faces or nodes, or a combination of surfaces."""
         name, options, lines = keyword.need("name"), keyword.options, keyword.lines()
-        kind = options.get("type", "element").lower()
+        kind = spelled_out(options.get("type", "element").lower(), ("element", "node"))
         surface = self.named.setdefault(("surface", self.scope, name.upper()), Named(name, True))
         if "combine" in options:
             parts = [

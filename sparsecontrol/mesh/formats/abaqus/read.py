@@ -1,5 +1,6 @@
 """Read the mesh of an input file: flat, or an assembly of instances of parts."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +10,14 @@ from sparsecontrol.files.text import listing
 from sparsecontrol.mesh.data import Block, RawMesh
 from sparsecontrol.mesh.formats.abaqus.groups import Grouping
 from sparsecontrol.mesh.formats.abaqus.model import Model
-from sparsecontrol.mesh.formats.abaqus.syntax import Keyword, read_keywords
+from sparsecontrol.mesh.formats.abaqus.syntax import REFUSED, Keyword, read_keywords
 from sparsecontrol.mesh.formats.frames import Frame, right_handed
 from sparsecontrol.mesh.numbering import Index
 
 _UNDERSTOOD = {"system", "node", "element", "elgen", "nset", "elset", "surface"}
-# All other keywords that make or move nodes or elements.
-_REFUSED = {"ngen", "nfill", "ncopy", "nmap", "elcopy", "imperfection", "import", "adjust"}
-_REFUSED |= {"symmetricmodelgeneration", "parametershapevariation", "include", "refinemesh"}
 _JOINING = {"tie", "mpc", "equation", "contactpair", "contact", "coupling", "rigidbody"}
 _JOINING |= {"kinematiccoupling", "distributingcoupling", "embeddedelement", "shelltosolidcoupling"}
+_CONDITIONS = {"boundary", "cflux", "dflux", "cload", "dload", "cfilm", "cradiate", "temperature"}
 
 
 def read_abaqus(path: Path) -> RawMesh:
@@ -41,6 +40,7 @@ def read_abaqus(path: Path) -> RawMesh:
     unused = np.ones(len(last) + 1, dtype=bool)
     for block in blocks:
         unused[block.nodes] = False
+    _list_sets_in_use(model, keywords)
     Grouping(model, raw, index).add_all()
 
     if count := unused[:-1].sum():
@@ -50,11 +50,36 @@ def read_abaqus(path: Path) -> RawMesh:
         notes.append(f"elements that are no cells were left out: {found}.")
     if model.unused:
         notes.append(f"surfaces that are no sides of cells were left out: {listing(model.unused)}.")
+    names = [each.name for each in keywords]
+    for name in ("part", "assembly"):
+        if names.count(name) > names.count(f"end{name}"):
+            notes.append(f"its *{name.upper()} has no end, so it may be truncated.")
     if joints := dict.fromkeys(each.written for each in keywords if each.name in _JOINING):
         notes.append(f"only shared nodes join cells, so it was read without {', '.join(joints)}.")
     if any(each.name == "element" and "AX" in each.need("type").upper() for each in keywords):
         notes.append("its axisymmetric elements are read as plane ones.")
     return raw
+
+
+def _list_sets_in_use(model: Model, keywords: list[Keyword]) -> None:
+    """CAE marks as internal what the user picked without naming it, such as ``_PickedSet2``.
+
+    Those that carry a material or a condition are groups. Those that only make a surface are not.
+    """
+    starts = {
+        name.strip(' \t"').upper()
+        for each in keywords
+        if each.name in _CONDITIONS
+        for name in re.findall(r"(?m)^[^,\n]+", each.body)
+    }
+    used = {
+        (scope, key)
+        for (_, scope, key), named in model.named.items()
+        if any(named is each for each in model.with_section)
+        or (f"{model.instances[scope].upper()}.{key}" if scope else key) in starts
+    }
+    for (kind, scope, key), named in model.named.items():
+        named.listed |= kind != "surface" and (scope, key) in used
 
 
 def _assembled(keywords: list[Keyword]) -> tuple[Model, list[str]]:
@@ -92,7 +117,7 @@ def _assembled(keywords: list[Keyword]) -> tuple[Model, list[str]]:
 def _apply(model: Model, keyword: Keyword) -> None:
     if keyword.name in _UNDERSTOOD:
         getattr(model, keyword.name)(keyword)
-    elif keyword.name in _REFUSED or keyword.name in ("part", "instance"):
+    elif keyword.name in REFUSED or keyword.name in ("part", "instance"):
         raise SparseControlError(
             f"its keyword {keyword.written} is not supported. Import the file into Abaqus/CAE "
             "and write it again, which lists every node and element."

@@ -1,7 +1,7 @@
 """The keywords of an input file, their parameters, and the numbers on their data lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,14 +13,31 @@ from sparsecontrol.files.text import IncludedFiles
 
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 _CONTINUES = re.compile(r"[^\n]*=|\s*(generate|internal|unsorted)\s*(,|\n)", re.IGNORECASE)
-_INCLUDE = re.compile(r"(?im)^\*[ \t]*include[ \t]*,[ \t\n]*inp\w*[ \t]*=(.*)$")
+_INCLUDE = re.compile(r"(?im)^\*[ \t]*incl\w*[ \t]*,[ \t\n]*inp\w*[ \t]*=(.*)$")
+REFUSED = {"ngen", "nfill", "ncopy", "nmap", "elcopy", "imperfection", "import", "adjust"}
+"""The keywords that make or move nodes or elements and are not understood."""
+REFUSED |= {"symmetricmodelgeneration", "parametershapevariation", "include", "refinemesh"}
+# The keywords that bear on the mesh, with the parameters that are looked up by name.
+_FULL_NAMES = dict.fromkeys((*REFUSED, "system", "elgen", "assembly"), "") | {
+    "node": "input",
+    "element": "type elset input",
+    "nset": "nset",
+    "elset": "elset",
+    "surface": "name type combine crop",
+    "part": "name",
+    "instance": "name part",
+    "endpart": "",
+    "endinstance": "",
+    "endassembly": "",
+    "parameter": "",
+}
 
 
 class Keyword(NamedTuple):
     """A keyword with its data lines. Blanks and letter case do not count in names.
 
     Attributes:
-        name: In lower case and without blanks.
+        name: In lower case, without blanks, and in full if the file cuts it short.
         written: For messages.
         options: The value of each parameter, which is empty for a flag.
         body: The data lines.
@@ -124,8 +141,19 @@ def _split(text: str) -> Iterator[Keyword]:
             line += more
         name, *fields = _FIELD.findall(line) or [""]
         pairs = (field.partition("=") for field in fields if field.strip())
-        options = {_bare(key): value.strip().strip('"').strip() for key, _, value in pairs}
-        yield Keyword(_bare(name), f"*{name.strip().upper()[:40]}", options, body)
+        full = spelled_out(_bare(name), _FULL_NAMES, 3)
+        known = _FULL_NAMES.get(full, "").split()
+        options = {
+            spelled_out(_bare(key), known, 2): value.strip().strip('"').strip()
+            for key, _, value in pairs
+        }
+        yield Keyword(full, f"*{name.strip().upper()[:40]}", options, body)
+
+
+def spelled_out(word: str, names: Iterable[str], least: int = 1) -> str:
+    """The one name that begins with this word of at least so many letters, or else the word."""
+    fits = [name for name in names if name.startswith(word)]
+    return fits[0] if len(fits) == 1 and len(word) >= least else word
 
 
 def _bare(word: str) -> str:

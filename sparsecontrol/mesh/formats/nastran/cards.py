@@ -32,6 +32,8 @@ def read_cards(path: Path) -> tuple[list[Card], list[str]]:
     if not after and (sections or not text.endswith("\n")):
         raise SparseControlError("it is truncated: bulk data must end with a line ENDDATA.")
     notes = [] if after else ["it has no line ENDDATA, so it cannot be told whether it is whole."]
+    if re.search(r"(?m)^(GRID|C(TRIA|QUAD|TETRA|HEXA|PENTA|PYRA))", "".join(after)):
+        notes.append("the grid points or elements after its first ENDDATA were left out.")
     return _cards(bulk), notes
 
 
