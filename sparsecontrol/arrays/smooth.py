@@ -77,6 +77,7 @@ class Composed(ArraySmooth):
     ) -> None:
         self._matrix, self._expand, self._width, self.quadratic = matrix, expand, width, quadratic
         self.partition = Partition(matrix.comm, matrix.columns.local * width)
+        self.convex = quadratic  # That is least squares.
         self._last = PointCache[Expansion](1)
         self._hessian: Hessian | None = None
 

@@ -100,11 +100,13 @@ class Smooth(ABC):
 
     Attributes:
         quadratic: Whether the Hessian is constant.
+        convex: Whether f is known to be convex.
         has_hessian: Whether `hessian` may be called.
         pde_solves: The state, adjoint and linearised solves so far.
     """
 
     quadratic: bool = False
+    convex: bool = False
     has_hessian: bool = True
     pde_solves: int = 0
 

@@ -7,7 +7,7 @@ proves that r can be shared between H and multipliers that stay feasible (Dikin'
 mode can hide another in λ, and scaling the unknowns does not change it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from weakref import WeakKeyDictionary
 
@@ -16,7 +16,8 @@ import numpy as np
 from sparsecontrol.composite.problem import Composite, Iterate, Point
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.linalg.collective import global_any, global_max, global_sum
-from sparsecontrol.linalg.space import Array, Mask, Vec
+from sparsecontrol.linalg.matrices import diagonal_matrix
+from sparsecontrol.linalg.space import Array, Mask, Space, Vec
 from sparsecontrol.penalties.concave import Concave
 from sparsecontrol.penalties.separable import Separable
 from sparsecontrol.penalties.term import Term, TermHessian, magnitudes, ratio
@@ -30,6 +31,7 @@ _RADIUS = 100.0
 _LUMPED_SHARE = 1e-3
 # An entry this near to a kink or a bound, as a share of the largest, may take a multiplier there.
 _NEAR = 1e-4
+_EQUILIBRATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,11 @@ def measure_excess(problem: Composite, last: Iterate, system: NewtonSystem, rtol
 def _measure(
     problem: Composite, point: Point, last: Iterate, system: NewtonSystem, rtol: float
 ) -> Excess:
-    # An objective whose minimum is zero has no size of its own.
-    fall = abs(problem.origin_objective - last.objective)
-    allowed = max(rtol * abs(last.objective), rtol**4 * fall)
-    allowed = allowed or rtol**4 * _fall_of_f(problem, point)
+    # An objective whose minimum is zero has no size of its own, so the rounding of data counts.
+    fall = abs(problem.origin_objective - last.objective) if problem.smooth.quadratic else 0.0
+    allowed = max(rtol * abs(last.objective), _EPS**2 * fall) or _EPS**2 * _fall_of_f(
+        problem, point
+    )
     own = last.excess() if last.excess else None
     excess = _Model(problem, point, last, system).excess if own is None else lambda _: own
     if (value := excess(allowed)) <= allowed:
@@ -96,6 +99,19 @@ def _hessian_at(problem: Composite, point: Point) -> Hessian:
         return 0 * step
 
     return Hessian(apply)
+
+
+def _with_diagonal(hessian: Hessian, space: Space) -> Hessian:
+    """A Hessian that is only an action, with a diagonal from Bradley and Murray's equilibration."""
+    if hessian.sparse is not None:
+        return hessian
+    random, scale = np.random.default_rng(space.comm.rank), np.ones(len(space.weights))
+    for _ in range(_EQUILIBRATIONS):
+        probes = (space.vector(scale * random.standard_normal(len(scale))) for _ in range(2))
+        sizes = np.hypot(*(scale * hessian.apply(probe).array_r for probe in probes))
+        scale = scale / np.sqrt(np.where(sizes > 0, sizes, 1))
+    diagonal = diagonal_matrix(space.comm, 1 / scale**2)
+    return replace(hessian, sparse=diagonal, stand_in=True)
 
 
 def _fall_of_f(problem: Composite, point: Point) -> float:
@@ -128,7 +144,10 @@ class _Model:
         self, problem: Composite, point: Point, last: Iterate, system: NewtonSystem
     ) -> None:
         self._problem, self._point, self._system = problem, point, system
-        self._space, self._hessian = problem.space, _hessian_at(problem, point)
+        self._space, self._hessian = (
+            problem.space,
+            _with_diagonal(_hessian_at(problem, point), problem.space),
+        )
         plain = [term for term in problem.terms if Separable.covers([term])]
         plain = plain if Separable.covers(plain) else [t for t in plain if t.group == 1]
         self._separable = Separable(problem.space, plain, problem.lower, problem.upper)
@@ -144,11 +163,11 @@ class _Model:
         """A bound that holds if it is at most ``allowed``, and otherwise an estimate."""
         tau = max(allowed, 1e-290)
         first = self._bound(self._slope, tau)
-        if first <= allowed:
-            return first
-        # The rounding of a stiff mode can hide the multipliers. A step on the face reveals them.
         x = self._point.x.array_r
         face = self._free & self._separable.smooth_at(x)
+        if first <= allowed:
+            return np.inf if self._is_saddle(face, tau) else first
+        # The rounding of a stiff mode can hide the multipliers. A step on the face reveals them.
         residual = face * self._separable.pseudo_gradient(x, self._slope)
         step, decrement = self._newton(residual, 0.0, face, tau)
         if decrement > 2 * allowed:
@@ -156,6 +175,17 @@ class _Model:
         return min(
             first, self._bound(self._slope + self._space.slope(self._system.apply(step)), tau)
         )
+
+    def _is_saddle(self, face: Mask, tau: float) -> bool:
+        """Whether an assembled Hessian curves downward on the entries off their kinks."""
+        if self._rows or not self._hessian.complete or self._problem.smooth.convex:
+            return False
+        space, x = self._space, self._point.x.array_r
+        margin = 1e-8 * np.abs(self._hessian.sparse.getDiagonal().array_r)  # type: ignore[union-attr]
+        diagonal = margin + space.weights * self._shift(tau)
+        self._system.update(self._hessian, diagonal, self._separable.curvatures(x), face)
+        self._system.solve(space.vector(space.weights), 1e-2)
+        return self._system.indefinite
 
     def _bound(self, predicted: Array, tau: float) -> float:
         """The bound with the multipliers that best balance the slope ``predicted``."""

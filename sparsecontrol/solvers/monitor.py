@@ -94,13 +94,13 @@ class Monitor:
     def _reason(self, reason: str, last: Iterate) -> str:
         if self._failed is None or last.residual > self._rtol:
             return reason if ". " in reason else f"{reason}. Raise rtol, or try another method"
-        known = np.isfinite(self._failed.value)
-        return (
-            f"{reason}. The gradient is small beside its size at zero, but "
-            + (
-                f"the objective may still fall by {self._failed.value:.1e}"
-                if known
-                else "the Hessian there is not positive definite to working precision"
+        if not np.isfinite(self._failed.value):
+            return (
+                f"{reason}. The gradient vanishes, but the Hessian is not positive definite there, "
+                "as at a saddle point. Start elsewhere"
             )
-            + ". Remove large offsets from the data, scale the unknowns alike, or try other methods"
+        return (
+            f"{reason}. The gradient is small beside its size at zero, but the objective may still "
+            f"fall by {self._failed.value:.1e}. Remove large offsets from the data, scale the "
+            "unknowns alike, or try another method"
         )

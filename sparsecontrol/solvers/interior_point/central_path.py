@@ -12,8 +12,8 @@ from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection
 _MOST_TRIES = 40
 # A step goes this share of the way to the edge of the interior.
 _FRACTION = 0.995
-# Where a solve costs far less than its factors, steps shorter than this are corrected again.
-_LONG_ENOUGH, _MOST_CORRECTORS = 0.8, 5
+# A shorter step is corrected again. With several correctors, μ may aim for at most this share.
+_LONG_ENOUGH, _BOLD = 0.95, 0.1
 
 
 class CentralPath:
@@ -112,14 +112,20 @@ class CentralPath:
         )
         return step, global_min(self._comm, [each.recover_step(step) for each in self.barriers])
 
+    def _correctors(self) -> int:
+        """About as many as cost one factorisation, whose price in solves grows like √size."""
+        if not (self.system.is_factorised and all(each.pairs for each in self.barriers)):
+            return 0
+        return min(round(self._problem.space.size**0.5 / 25), 10)
+
     def _recentred(self, step: Vec, longest: float, mu: float, error: float) -> tuple[Vec, float]:
         """Gondzio's correctors, for as long as they lengthen a short step."""
         pairs = [each for barrier in self.barriers for each in barrier.pairs]
-        for _ in range(_MOST_CORRECTORS if self.system.is_factorised else 0):
+        for _ in range(self._correctors()):
             if longest >= _LONG_ENOUGH:
                 break
             for each in pairs:
-                each.recentre(mu, min(1.5 * longest + 0.3, 1))
+                each.recentre(mu, min(1.1 * longest + 0.15, 1))
             new, length = self._solve([each.shifted_duals() for each in self.barriers], error)
             if length < 1.01 * longest:
                 for each in pairs:
@@ -158,6 +164,8 @@ class CentralPath:
         guarded = bool(self._inertia.shift) or not self.is_linear
         if guarded:  # μ must not fall faster than the stationarity error does.
             target = max(target, min(self.mu, 1e-2 * stationarity))
+        elif self._correctors() > 1:
+            target = min(target, _BOLD * self.mu)
         for correct in (True, False):
             step, longest = self._direction(target, correct=correct, error=error)
             if correct:
@@ -195,5 +203,7 @@ class CentralPath:
         slope = (
             point.gradient.dot(step) + barriers(1e-7 * length) / (1e-7 * length) if guarded else 0
         )
-        noise = 1e-15 * (self.scales.objective + abs(point.value))
+        noise = 1e-15 * (
+            min(self.scales.objective, 1e4 * self.gap or self.scales.objective) + abs(point.value)
+        )
         return backtrack(attempt, _MOST_TRIES if guarded else 1, length) if slope <= noise else None

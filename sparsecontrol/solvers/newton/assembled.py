@@ -108,13 +108,9 @@ class KKTSystem:
         states = a.getLocalSize()[0]
         self._controls = slice(states, states + len(free))
         self._scale = filled(matrix.createVecLeft(), self._equilibrate(coupling, q, sparse, free))
+        if on_state:
+            self._scale *= _ruiz_factors(matrix, self._scale)
         matrix.diagonalScale(self._scale, self._scale)
-        # Where barriers fix both the state and the control, rows of the equation are now tiny.
-        for _ in range(_RUIZ_SWEEPS if on_state else 0):
-            sums = _row_sums(matrix)
-            factors = filled(self._scale, 1 / np.sqrt(np.where(sums > 0, sums, 1)))
-            matrix.diagonalScale(factors, factors)
-            self._scale *= factors
         # The scaling has emptied the rows of fixed entries, and the adjoint has no diagonal.
         diagonal = matrix.getDiagonal()
         diagonal.array[self._controls][~free] = 1.0
@@ -160,6 +156,19 @@ class KKTSystem:
         if refine:
             x += self._solver.solve(b - product(self._solver.matrix, x))
         return self._space.vector((x * self._scale).array_r[self._controls])
+
+
+def _ruiz_factors(matrix: Mat, scale: Vec) -> Vec:
+    """What balances the rows further. Where barriers fix both y and u, the equation's are tiny."""
+    indptr, indices, values = matrix.getValuesCSR()
+    sizes = PETSc.Mat().createAIJ(
+        matrix.getSizes(), csr=(indptr, indices, abs(values)), comm=matrix.comm
+    )
+    factors = filled(scale, 1.0)
+    for _ in range(_RUIZ_SWEEPS):
+        sums = (product(sizes, scale * factors) * scale * factors).array_r
+        factors.array[:] /= np.sqrt(np.where(sums > 0, sums, 1))
+    return factors
 
 
 def _count(matrix: Mat) -> int:

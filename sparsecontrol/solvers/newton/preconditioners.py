@@ -12,6 +12,9 @@ from sparsecontrol.linalg.space import Mat, Vec, filled
 from sparsecontrol.linalg.subspace import Subspace
 from sparsecontrol.penalties.term import TermHessian
 
+# With no L² term, the sparse part of a total variation problem is singular on constants.
+_RIDGE = 1e-12
+
 
 def is_mass_like(matrix: Mat) -> bool:
     """Whether rows keep a good share of their diagonal when summed, as no derivative's do."""
@@ -32,6 +35,7 @@ def sparse_inverse(matrix: Mat, dimension: int) -> Action:
         pc.setType("sor")
         pc.setUp()
     else:
+        matrix.shift(_RIDGE)
         subject = "the sparse part of the Newton system"
         pc = LinearSolver(
             matrix, LinearOptions(), subject, dimension=dimension, symmetric=True, many_solves=True

@@ -133,7 +133,7 @@ class NewtonSystem:
             subspace.restricted(self.apply), b, rtol, most
         )
         self.iterations += iterations
-        if patient and reason == Reason.DIVERGED_MAX_IT:
+        if patient and reason in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_INDEFINITE_PC):
             self._set_up_coupled()
             return self._solve(rhs, rtol)
         if self._coupled and reason in INDEFINITE:  # The inertia is right, so rounding misled CG.
