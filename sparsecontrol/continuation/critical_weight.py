@@ -24,6 +24,8 @@ from sparsecontrol.solvers.newton.hessians import typical_curvature
 _CONVEX_WIDTH, _CONCAVE_WIDTH = 1e-3, 5e-2
 # A solution has vanished once it is this share of one far below the critical weight.
 _VANISHED = 1e-6
+# A penalty below this share of the objective is what the duality gap of a solve leaves of zero.
+_GAP, _ROUNDING = 1e-9, 1e-14
 _FAR_BELOW, _STRIDE, _MOST_STRIDES = 1 / 16, 4.0, 20
 
 
@@ -159,8 +161,9 @@ def search(scaled: ScaledPenalty) -> float:
         if not convex:
             scaled.problem.set_iterate(problem.clip(0.0))
         scaled.set(weight)
-        solve(scaled.problem, **options)
-        return _size(scaled.discrete())
+        objective = solve(scaled.problem, **options).objective
+        left, fall = _size(scaled.discrete()), abs(problem.origin_objective - objective)
+        return 0.0 if convex and weight * left <= _GAP * min(abs(objective), fall) else left
 
     try:
         for stride in range(_MOST_STRIDES if guess else 0):
@@ -188,9 +191,12 @@ def search(scaled: ScaledPenalty) -> float:
 
 def _size(problem: Composite) -> float:
     """Σ w |C x| at the start, over the penalties. Below a Huber parameter counts as zero."""
-    size = 0.0
+    size, space, x = 0.0, problem.space, problem.start.array_r
+    bits = np.random.default_rng(space.comm.rank).uniform(-_ROUNDING, _ROUNDING, len(x))
     for term in _penalties(problem):
         sizes = magnitudes(term.image(problem.start))
+        if term.operator is not None:
+            sizes *= sizes > global_max(space.comm, magnitudes(term.apply(space.vector(bits * x))))
         size += float(term.weights @ (sizes * (sizes > (term.penalty.huber or 0))))
     return global_sum(problem.space.comm, size)
 

@@ -36,7 +36,7 @@ class Penalty:
     """
 
     weight: Field
-    operator: Operator
+    operator: Operator = None
     huber: float | None = None
     convex: ClassVar[bool] = True
 
@@ -53,7 +53,8 @@ class Penalty:
 
     def check_profile(self) -> None:
         """Refuse a subclass whose ψ is not the one that the methods would minimise."""
-        if not (self.convex and np.array_equal(self.profile(SIZES), SIZES)):
+        identity = np.array_equal(self.profile(SIZES), SIZES) and not hasattr(self, "psi")
+        if not (self.convex and identity):
             raise SparseControlError(
                 f"{type(self).__name__} changes ψ, but the only convex one is ψ(s) = s. Write a "
                 "smooth term such as s² into the cost, and a concave one with ConcavePrior."

@@ -59,6 +59,15 @@ class Term:
         rows = filled(self.operator.createVecLeft(), values.ravel())
         return transposed_product(self.operator, rows)
 
+    def unit_diagonal(self) -> Array:
+        """A D, in proportion to the measure, for which CᵀDC has a mean eigenvalue of about 1."""
+        space = self.space
+        rough = np.random.default_rng(space.comm.rank).standard_normal(len(space.weights))
+        image = magnitudes(self.apply(space.vector(rough / np.sqrt(space.weights))))
+        return (
+            self.measure * space.size / (global_sum(space.comm, self.measure * image**2) or np.inf)
+        )
+
     def value(self, x: Vec) -> float:
         """The term's share of the objective."""
         profile = self.penalty.profile(magnitudes(self.image(x)))

@@ -79,9 +79,15 @@ def _measure(
     excess = _Model(problem, point, last, system).excess if own is None else lambda _: own
     if (value := excess(allowed)) <= allowed:
         return Excess(value, allowed)
-    if (noise := _rounding_error(problem, point)) <= allowed:
-        return Excess(value, allowed)
-    return Excess(excess(noise), noise, rounding=True)
+    noise, size = _rounding_error(problem, point), abs(last.objective)
+    if size <= 10 * noise <= 1e-20 * abs(problem.origin_objective):  # An exact fit.
+        return Excess(size, 10 * noise, rounding=True)
+    at_zero = problem.origin_objective == 0 and size > 0 and not problem.limits
+    if at_zero and size <= 100 * _EPS * _fall_of_f(
+        problem, problem.origin
+    ):  # x is zero's rounding.
+        return _measure(problem, problem.origin, replace(last, objective=0.0), system, rtol)
+    return Excess(value, allowed) if noise <= allowed else Excess(excess(noise), noise, True)
 
 
 def _hessian_at(problem: Composite, point: Point) -> Hessian:
@@ -206,12 +212,17 @@ class _Model:
         space, x, sparse = self._space, self._point.x.array_r, self._hessian.sparse
         size = space.dot(x, x) or (tau / self._problem.gradient_scale) ** 2 * 1e24 or 1.0
         shift = np.full(len(x), tau / (_RADIUS**2 * size))
-        if sparse is None or not self._hessian.knows_diagonal:
-            return shift
-        # The diagonal of H is a metric in which columns of any scale are alike.
-        metric = np.abs(space.slope(sparse.getDiagonal()))
-        share = tau / (_RADIUS**2 * (space.dot(metric * x, x) or 1e12 * tau))
-        return np.where(metric > 0, np.clip(share, 10 * _EPS, 1e-10) * metric, shift)
+        # The diagonal of H, or of its sparse part, and the bounds tell the unit of each entry.
+        diagonal = 0 * x if sparse is None else np.abs(space.slope(sparse.getDiagonal()))
+        if self._hessian.knows_diagonal:
+            share = tau / (_RADIUS**2 * (space.dot(diagonal * x, x) or 1e12 * tau))
+            return np.where(diagonal > 0, np.clip(share, 10 * _EPS, 1e-10) * diagonal, shift)
+        for metric in (diagonal, ratio(1.0, self._problem.upper - self._problem.lower) ** 2):
+            if size := space.dot(metric * x, x):
+                shift = np.where(
+                    metric > 0, np.minimum(shift, tau * metric / (_RADIUS**2 * size)), shift
+                )
+        return shift
 
     def _floor(self, tau: float) -> Array:
         """A curvature for each entry that the shifted Hessian exceeds."""
@@ -271,13 +282,10 @@ class _Rows:
 
     def hessians(self, tau: float, enough: float) -> list[TermHessian]:
         """CᵀDC, with eigenvalues up to about ``enough``."""
-        term, space, prior = self._term, self._term.space, self._term.penalty
+        term, prior = self._term, self._term.penalty
         if isinstance(prior, Concave) and prior.huber:
             return [TermHessian(term, term.weights * self._zeros * prior.parabola(prior.huber)[1])]
-        rough = np.random.default_rng(space.comm.rank).standard_normal(len(space.weights))
-        image = magnitudes(term.apply(space.vector(rough / np.sqrt(space.weights))))
-        mean = global_sum(space.comm, term.measure * image**2) / space.size
-        most = enough * term.measure / (mean or np.inf)
+        most = enough * term.unit_diagonal()
         lengths = magnitudes(self._duals)
         room = np.maximum(1 - lengths, 0) if prior.convex else self._zeros
         along = np.minimum((term.weights * room) ** 2 / tau, most)

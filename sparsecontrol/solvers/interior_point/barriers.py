@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsecontrol.linalg.space import Array, Mask, Vec
-from sparsecontrol.penalties.term import Term, TermHessian
+from sparsecontrol.penalties.term import Term, TermHessian, ratio
 from sparsecontrol.solvers.interior_point.pairs import Pairs, central_parts
 
 # Added to a constraint's slack over its multiplier, in sizes, it bounds D. It is a proximal term
@@ -155,11 +155,13 @@ class Absolute(Barrier):
     """|z| for z = C x + offset, as the sum of its positive and negative parts.
 
     The multipliers of the parts are 1 − ξ and 1 + ξ. All four are stored, since forming the
-    small ones by subtraction would lose their digits.
+    small ones by subtraction would lose their digits. A proximal term on ξ keeps the weighted D
+    below ``most``.
     """
 
-    def __init__(self, term: Term, size: float, x: Vec) -> None:
+    def __init__(self, term: Term, size: float, x: Vec, most: Array | None = None) -> None:
         super().__init__(term, size)
+        self._proximal = 0.0 if most is None else ratio(term.weights, most)[self._on]
         self._parts = Pairs(central_parts(self._image(x)[:, 0], size), size, self._weights)
         self.pairs = [self._parts]
         # D, z less the difference of its parts, and the shift of the latest Newton step.
@@ -180,7 +182,7 @@ class Absolute(Barrier):
 
     def linearise(self, x: Vec) -> TermHessian:
         self._infeasibility = self._image(x)[:, 0] - np.subtract(*self._parts.slack)
-        self._diagonal = 1 / np.add(*self._parts.ratio())
+        self._diagonal = 1 / (np.add(*self._parts.ratio()) + self._proximal)
         return TermHessian(self.term, self._on_all_groups(self._weights * self._diagonal))
 
     def shifted_duals(self) -> Array:

@@ -1,6 +1,6 @@
 """The scales of a problem, and a point on its central path at μ = 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,22 +16,27 @@ from sparsecontrol.solvers.interior_point.cone_barrier import Norm
 from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
 from sparsecontrol.solvers.newton.system import NewtonSystem
 
+# CᵀDC stays within this multiple of a reduced Hessian, which its rounding would otherwise exceed.
+_STIFFEST = 1e9
+
 
 @dataclass(frozen=True)
 class Scales:
     """The gradient's size at zero, the curvature along it, and a guess of the objective's fall.
 
-    ``step`` goes uphill from zero, and has about the size of the solution.
+    ``step`` goes uphill from zero, and has about the size of the solution. The curvature of an
+    ``assembled`` Hessian may be far larger in other directions.
     """
 
     gradient: float
     curvature: float
     objective: float
     step: Vec
+    assembled: bool = False
 
     def widened(self) -> "Scales":
         """Those of a solution that is far larger, because f curves far less."""
-        return Scales(self.gradient, 1e-4 * self.curvature, 1e4 * self.objective, 1e4 * self.step)
+        return replace(self, objective=1e4 * self.objective, step=1e4 * self.step)
 
 
 def estimate_scales(problem: Composite, system: NewtonSystem) -> Scales:
@@ -74,7 +79,7 @@ def estimate_scales(problem: Composite, system: NewtonSystem) -> Scales:
             size = max(size, cost / space.norm(needed.array_r))
             step = needed if not fall or needed.norm() > step.norm() else step
             fall = max(fall, cost)
-    return Scales(size or 1.0, curvature, fall or 1.0, step)
+    return Scales(size or 1.0, curvature, fall or 1.0, step, hessian.complete)
 
 
 def _images(problem: Composite, x: Vec) -> dict[Term, Array]:
@@ -117,8 +122,11 @@ def central_point(problem: Composite, scales: Scales, soft: bool) -> tuple[Point
         size = max(
             _size(term, term.apply(scales.step)), _size(term, term.image(x)), scales.objective
         )
-        kind = Absolute if term.group == 1 else Norm
-        barriers.append(kind(term, size / global_sum(comm, term.weights), x))
+        size /= global_sum(comm, term.weights)
+        most = None
+        if term.operator is not None and not (term.on_state or scales.assembled):
+            most = _STIFFEST * scales.curvature * term.unit_diagonal()
+        barriers.append(Absolute(term, size, x, most) if term.group == 1 else Norm(term, size, x))
     for side, bound in ((1.0, problem.lower), (-1.0, problem.upper)):
         if global_any(comm, present := problem.movable & np.isfinite(bound)):
             size = min(reach, global_max(comm, margin[present]))
