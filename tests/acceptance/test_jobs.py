@@ -85,6 +85,7 @@ def reported(bench):
     return np.array([float(row["strength"]) for row in bench.table("strengths")])
 
 
+@pytest.mark.filterwarnings("ignore:mould.step. the cells miss the volume")
 def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
     domain = read_mesh(ROOT / "meshes/mould.step", size=30)
     mesh = domain.mesh
