@@ -1,17 +1,21 @@
-"""Placement against greedy selection and against one α = 0 solve, and paths against cold starts."""
+"""Placement against differential evolution, greedy selection and a solve; paths against starts."""
 
 import resource
 import time
+from unittest import mock
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse.linalg
+import scipy.spatial
 import ufl
 from dolfinx import fem
 from race import p1, parser, poisson, smooth, wavy
 
 import sparsecontrol as sc
+from sparsecontrol.placement import strategy
 
 TARGETS = {
     "smooth": smooth,
@@ -79,6 +83,91 @@ def against_greedy(n, counts, targets):
         )
 
 
+class Evolution:
+    """SciPy's differential evolution over the positions of point sources, with its defaults.
+
+    A trial takes a solve for each device with the product's own factors, and its strengths are
+    then fitted by least squares, so it has only the positions to find. A source stands at the
+    nearest vertex, as ours do.
+    """
+
+    def __init__(self, problem, target):
+        sc.tune_devices(problem, [])  # This factorises the equation.
+        self.equation, space = problem.reduced_cost.equation, problem.state.function_space
+        form = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
+        self.mass = fem.assemble_matrix(fem.form(form)).to_scipy()
+        points, self.free = space.tabulate_dof_coordinates(), self.equation.dofs.indices
+        self.target, self.tree = target(points.T), scipy.spatial.KDTree(points[self.free, :2])
+        self.errors = []
+
+    def error(self, positions):
+        responses = np.zeros((len(positions) // 2, len(self.target)))
+        for response, node in zip(
+            responses, self.tree.query(positions.reshape(-1, 2))[1], strict=True
+        ):
+            load = self.equation.dofs.vector()
+            load.array[node] = 1
+            response[self.free] = self.equation.solve_linearised(load).array_r
+        weighted = responses @ self.mass
+        strengths = np.linalg.lstsq(weighted @ responses.T, weighted @ self.target)[0]
+        miss = strengths @ responses - self.target
+        self.errors.append(np.sqrt(miss @ self.mass @ miss))
+        return self.errors[-1]
+
+    def run(self, count, goal, solves):
+        """The least error after each PDE solve, until it reaches the goal or has had so many."""
+
+        def done(intermediate_result):
+            return intermediate_result.fun <= goal or count * len(self.errors) >= solves
+
+        box = [(0, 1)] * (2 * count)
+        scipy.optimize.differential_evolution(
+            self.error, box, seed=0, tol=0, maxiter=10**6, polish=False, callback=done
+        )
+        return np.repeat(np.minimum.accumulate(self.errors), count)
+
+
+def against_evolution(n, jobs, patience):
+    space, wall = p1(n)
+    say(f"\nError of differential evolution over ours, by its PDE solves over ours, {n}² cells\n")
+    factors = [f for f in (1, 5, 20) if f <= patience]
+    say("| target | K | our solves | " + " | ".join(f"at {f}×" for f in factors) + " | to reach |")
+    say("|---" * (len(factors) + 4) + "|")
+    for name, count in jobs:
+        ours = sc.place_actuators(poisson(space, wall, TARGETS[name], 0.0, 0.0), count)
+        goal, solves = (1 + 1e-4) * ours.tracking_error, ours.pde_solves
+        peer = Evolution(poisson(space, wall, TARGETS[name], 0.0, 0.0), TARGETS[name])
+        errors = peer.run(count, goal, patience * solves)
+        ratios = [errors[: f * solves][-1] / ours.tracking_error for f in factors]
+        reached = np.flatnonzero(errors <= goal)
+        needed = f"{reached[0] / solves:.0f}×" if len(reached) else f"over {patience}×"
+        say(
+            f"| {name} | {count} | {solves} | "
+            + " | ".join(f"{r:.3f}" for r in ratios)
+            + f" | {needed} |"
+        )
+
+
+def against_the_mesh_itself(n, count, compare=True):
+    say(f"\n{count} devices in a cube of {n}³ cells, {MPI.COMM_WORLD.size} rank(s)\n")
+    say("| search | seconds | PDE solves | error | peak GB so far |\n|---|---|---|---|---|")
+    for name, large in {"coarse model": 0, "mesh itself": np.inf}.items():
+        began = time.perf_counter()
+        problem = poisson(*p1(n, 3), lambda x: smooth(x) * np.sin(np.pi * x[2]), 0.0, 0.0)
+        with mock.patch.dict(strategy._LARGE, {3: large}):
+            found = sc.place_actuators(problem, count)
+        figures = (
+            f"{time.perf_counter() - began:.1f} | {found.pde_solves} | {found.tracking_error:.5f}"
+        )
+        say(f"| {name} | {figures} | {peak_memory():.2f} |")
+        if not compare:
+            break
+
+
+def peak_memory():
+    return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+
+
 def against_one_solve(n, count):
     space, wall = p1(n)
     sc.place_actuators(poisson(*p1(4), smooth, 0.0, 1e-3), 1)  # This compiles the forms.
@@ -88,8 +177,7 @@ def against_one_solve(n, count):
         problem, began = poisson(space, wall, smooth, 0.0, 1e-3), time.perf_counter()
         result = job(problem)
         assert result.converged, result.message
-        peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
-        rows[name] = time.perf_counter() - began, result.pde_solves, peak
+        rows[name] = time.perf_counter() - began, result.pde_solves, peak_memory()
     say(f"\n{(n + 1) ** 2} nodes, {MPI.COMM_WORLD.size} rank(s)\n")
     say("| job | seconds | ratio | PDE solves | peak GB so far |\n|---|---|---|---|---|")
     for name, (seconds, solves, peak) in rows.items():
@@ -109,9 +197,17 @@ def against_cold_starts(n, lengths):
 
 
 def main():
-    quick, targets = parser(__doc__).parse_args().quick, list(TARGETS.items())
+    arguments = parser(__doc__)
+    arguments.add_argument("--million", action="store_true", help="only a million unknowns in 3D")
+    options, targets = arguments.parse_args(), list(TARGETS.items())
+    if options.million:
+        return against_the_mesh_itself(101, 8, compare=False)
+    quick = options.quick
+    against_the_mesh_itself(*((3, 1) if quick else (32, 8)))
     against_one_solve(*((8, 2) if quick else (316, 8)))
     if MPI.COMM_WORLD.size == 1:
+        jobs = [("smooth", 4), ("leaning hill", 6), ("smooth", 8)]
+        against_evolution(*((8, [("smooth", 2)], 1) if quick else (64, jobs, 40)))
         against_greedy(*((8, (2, 3), targets[:1]) if quick else (64, (4, 6, 10), targets)))
     against_cold_starts(*((12, (3,)) if quick else (64, (10, 20))))
 

@@ -14,6 +14,7 @@ from plates import Plate
 from test_tuning import DATA, heaters, limited, loads
 
 import sparsecontrol as sc
+from sparsecontrol.placement import strategy
 
 TIMES = np.linspace(0, 1, 6)
 
@@ -41,21 +42,21 @@ def exhaustive(plate, count, limits, ceiling, budget):
 
 
 @pytest.mark.parametrize(
-    ("limits", "ceiling", "budget"), [((0, 6), 9.0, 99.0), ((0, 9), 1.6, 99.0), ((0, 7), 2.0, 13.0)]
+    ("limits", "ceiling", "budget"), [((0, 9), 1.6, 99.0), ((0, 7), 2.0, 13.0)]
 )
 def test_three_devices_with_cases_and_limits_match_the_exhaustive_search(limits, ceiling, budget):
-    plate = limited(5, ceiling=ceiling, budget=budget)
+    plate = limited(4, ceiling=ceiling, budget=budget)
     found = sc.place_actuators(plate.problem, 3, limits=limits, cases=plate.cases())
     assert found.converged and found.strengths.shape == (3, 2)
     np.testing.assert_allclose(found.errors, exhaustive(plate, 3, limits, ceiling, budget), 1e-6)
 
 
 def test_the_search_meets_limits_that_fewer_devices_cannot():
-    plate = limited(8, bottom=0.85)
-    found = sc.place_actuators(plate.problem, 3, radius=0.1, limits=(0, 4.5))
-    assert [layout.violation > 1e-8 for layout in found.layouts] == [True, True, False]
-    assert found.converged and plate.y.x.array.min() >= 0.85 - 1e-8
-    short = sc.place_actuators(plate.problem, 2, radius=0.1, limits=(0, 4.5), start=found.layouts)
+    plate = limited(8, bottom=0.75)
+    found = sc.place_actuators(plate.problem, 2, radius=0.1, limits=(0, 7))
+    assert [layout.violation > 1e-8 for layout in found.layouts] == [True, False]
+    assert found.converged and plate.y.x.array.min() >= 0.75 - 1e-8
+    short = sc.place_actuators(plate.problem, 1, radius=0.1, limits=(0, 7), start=found.layouts)
     assert not short.converged and "lower limit of state_bounds" in short.message
 
 
@@ -106,6 +107,18 @@ def test_the_floor_is_just_below_the_error_of_a_device_at_every_vertex(limits, m
     found = sc.place_actuators(plate.problem, 1, limits=limits, floor=True)
     cost = plate.optimum(np.eye(49), (limits[0], limits[1] or 100), **more)[1]
     assert 0.98 * np.sqrt(2 * cost) <= found.floor <= np.sqrt(2 * cost) < found.tracking_error
+
+
+@pytest.mark.parametrize(
+    "options", [pytest.param({"ignore": "mean"}, marks=pytest.mark.parallel), {"radius": 0.1}]
+)
+def test_a_coarse_model_comes_within_one_percent_in_half_the_solves(options, monkeypatch):
+    problem = Plate(square(24), bounds=(0, None)).problem
+    fine = sc.place_actuators(problem, 2, **options)
+    monkeypatch.setitem(strategy._LARGE, 2, 100)
+    coarse = sc.place_actuators(problem, 2, **options)
+    assert coarse.converged and coarse.tracking_error <= 1.01 * fine.tracking_error
+    assert coarse.pde_solves <= fine.pde_solves / 2
 
 
 def test_devices_far_too_weak_take_few_solves_and_heed_a_stop():

@@ -62,6 +62,7 @@ def test_the_control_is_the_share_of_each_basis_function_that_is_covered(shape, 
     assert np.abs(residual).max() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:The radius of a device")
 @pytest.mark.parametrize("shape", [sc.Disk(0.2), sc.Rod(0.06, 0.7, (1, 1, 0)), sc.Disk(0.01)])
 def test_in_a_solid_the_control_has_the_total_and_the_centre_of_the_shape(shape):
     plate, centre = Plate(mesh.create_unit_cube(SELF, 4, 4, 4)), [0.43, 0.52, 0.61]

@@ -45,7 +45,7 @@ class Coarse:
     def solve(self, b: Vec, *, transpose: bool = False) -> Vec:
         """About A⁻¹b or A⁻ᵀb."""
         small = self.solver.solve(transposed_product(self.prolongation, b), transpose=transpose)
-        return product(self.prolongation, self.factor * small)
+        return product(self.prolongation, small * float(self.factor))
 
     def of(self, linear: Linearisation) -> Linearisation:
         """The linearisation that solves with this model."""
