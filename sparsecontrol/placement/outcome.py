@@ -162,7 +162,9 @@ class Outcome:
     def remarks(self) -> str:
         """Sentences on the limits that are reached, and on those that cannot be met."""
         free = [(s, self.strengths[s]) for s in self._design.sources]
-        limited = sum(bool(np.any((x <= s.lower) | (x >= s.upper))) for s, x in free)
+        limited = sum(
+            bool(np.any(((x <= s.lower) | (x >= s.upper)) & (s.lower < s.upper))) for s, x in free
+        )
         text = f" At a limit: {limited}." if limited else ""
         if self._design.violation > TOLERANCE:
             text += f" These limits cannot be met: {'; '.join(self._broken())}."

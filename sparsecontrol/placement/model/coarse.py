@@ -25,8 +25,6 @@ _NODES = 8000
 _SHARE, _ERROR = 0.3, 0.4
 # Moves on the mesh itself are compared to fewer digits than the strengths are found to.
 _LOOSE = 1e-6
-# ω as a multiple of the inverse of the largest eigenvalue of D⁻¹A, and the steps that find that.
-_DAMPING, _POWER_STEPS = 1.4, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +70,7 @@ def coarsen(linear: Linearisation, probes: list[Source], dimension: int) -> Coar
         return None
     levels: list[tuple[Mat, Mat]] = []
     for level in reversed(range(1, pc.getMGLevels())):
-        step = _smoothed(pc.getMGInterpolation(level), matrix)
-        matrix = matrix.ptap(step)
+        step, matrix = pc.getMGInterpolation(level), pc.getMGSmoother(level - 1).getOperators()[0]
         levels.append((levels[-1][0].matMult(step) if levels else step, matrix))
         if matrix.getSize()[0] <= _NODES * linear.states.block:
             break
@@ -94,20 +91,6 @@ def coarsen(linear: Linearisation, probes: list[Source], dimension: int) -> Coar
             missing = (products[0] - factor * products[1]) / count
             return replace(model, factor=factor, missing=missing)
     return None
-
-
-def _smoothed(prolongation: Mat, matrix: Mat) -> Mat:
-    """(I − ω D⁻¹A) P. Multigrid's own P is too rough for a model that has no smoother."""
-    inverse, probe = matrix.getDiagonal(), matrix.createVecRight()
-    inverse.reciprocal()
-    probe.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=probe.local_size)
-    for _ in range(_POWER_STEPS):
-        probe.normalize()
-        probe = inverse * product(matrix, probe)
-    smoothed = matrix.matMult(prolongation)
-    smoothed.diagonalScale(L=inverse * (-_DAMPING / probe.norm()))
-    smoothed.axpy(1.0, prolongation)
-    return smoothed
 
 
 def _response(linear: Linearisation, source: Source) -> Array:

@@ -33,7 +33,7 @@ class Tuned:
         loads: The free devices with their strengths.
         trajectory: The solution of the true equation with them.
         solution: That of the last program, for its multipliers.
-        at_limits: The multiplier of each strength's own limits, by its size.
+        at_limits: The multiplier of each strength's own limits, by its size, unless they fix it.
         adjoint: The adjoint state at the first step.
         residual: The optimality residual, relative to the gradient with no device.
         violation: The greatest relative excess over a limit.
@@ -175,7 +175,10 @@ class _Tuner:
         violation = max(
             limits.violation(trajectory.observed), float(self._overspent(x)), job.held[self._case]
         )
-        first, at_limits = adjoint.states[0], np.abs(gradient) * blocked
+        first, at_limits = (
+            adjoint.states[0],
+            np.abs(gradient) * blocked * (program.lower < program.upper),
+        )
         return Tuned(
             self._loads(x), trajectory, solution, at_limits, first, residual, violation, iteration
         )
