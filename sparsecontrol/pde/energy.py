@@ -21,6 +21,7 @@ from sparsecontrol.pde.forms.assembly import (
     cancels,
     depends,
     differentiate,
+    differentiate_again,
 )
 from sparsecontrol.pde.forms.compilation import compile_form, tags_of
 from sparsecontrol.pde.forms.switches import is_piecewise
@@ -44,7 +45,7 @@ class Energy(Smooth):
     def __init__(self, energy: ufl.Form, unknown: Unknown) -> None:
         self._unknown, dofs = unknown, unknown.dofs
         first = differentiate(energy, unknown.function)
-        second = differentiate(first, unknown.function)
+        second = differentiate_again(first, unknown.function)
         self.quadratic = not (
             depends(second, unknown.function) or is_piecewise(energy, unknown.function)
         )

@@ -16,6 +16,7 @@ from sparsecontrol.linalg.matrices import Shell
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.mesh.parts import loose_parts
+from sparsecontrol.pde.field_errors import backward_error, field_masks
 from sparsecontrol.pde.forms.assembly import AssembledMatrix, Vector, depends, differentiate
 from sparsecontrol.pde.forms.dofs import Dofs, constrained
 from sparsecontrol.pde.forms.switches import is_piecewise
@@ -23,6 +24,10 @@ from sparsecontrol.pde.forms.switches import is_piecewise
 _SUBJECT = "the state equation"
 # Newton's method doubles the digits, so after a step this small the state is exact to rounding.
 _SNES = {"snes_rtol": 1e-13, "snes_stol": 1e-9, "snes_max_it": 50, "snes_linesearch_type": "bt"}
+# The backward error that each field must reach, and the tolerances for a residual weighted so.
+_FIELD_ERROR = 1e-13
+_WEIGHTED = {"snes_atol": _FIELD_ERROR / 3, "snes_rtol": 0.0, "snes_stol": 0.0}
+_MOST_WEIGHTINGS = 3
 
 
 class StateEquation:
@@ -62,6 +67,7 @@ class StateEquation:
         self.residual = Vector(residual, _SUBJECT, self.dofs)
         varying = depends(jacobian, state, *inputs)
         self.jacobian = AssembledMatrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
+        self._fields = [] if self.linear_in_state else field_masks(self.dofs)
         self.solves = 0
         self._options = LinearOptions()
         self._solver: LinearSolver | None = None
@@ -171,7 +177,38 @@ class StateEquation:
         return y
 
     def _newton(self, y: Vec, load: Vec | None) -> Vec:
+        """SNES, and again with each field's rows scaled if that leaves one of them unsolved.
+
+        A field of large numbers can hide the residual of another, or stall the line search with
+        its rounding error.
+        """
+        chosen = {k: v for k, v in self._options.petsc.items() if k.startswith("snes_")}
+        reason = self._run_snes(y, load, _SNES | chosen)
+        own_tolerance = chosen.keys() & _WEIGHTED.keys()
+        for _ in range(_MOST_WEIGHTINGS if len(self._fields) > 1 and not own_tolerance else 0):
+            self.write(y)
+            residual = self.residual.get() if load is None else self.residual.get() + load
+            error, weights = backward_error(self._fields, self.jacobian.get(), y, residual)
+            if error <= _FIELD_ERROR:
+                return y
+            trial = y.copy()
+            if (again := self._run_snes(trial, load, _SNES | _WEIGHTED | chosen, weights)) <= 0:
+                break
+            y, reason = trial, again
+        if reason <= 0:
+            raise SolveError(
+                "Newton's method did not solve the state equation: "
+                f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. Start from a control and a "
+                "state that are nearer to a solution, or bound the control."
+            )
+        return y
+
+    def _run_snes(
+        self, y: Vec, load: Vec | None, options: dict[str, Any], weights: Vec | None = None
+    ) -> int:
+        """Improve ``y`` in place, with rows times ``weights``, and return the reason for ending."""
         self.write(y)
+        matrix = self.jacobian.get() if weights is None else self.jacobian.get().copy()
 
         def residual(_: Any, x: Vec, out: Vec) -> None:
             self.write(x)
@@ -179,6 +216,8 @@ class StateEquation:
                 self.residual.get().copy(out)
                 if load is not None:
                     out.axpy(1.0, load)
+                if weights is not None:
+                    out.pointwiseMult(out, weights)
             except SolveError:
                 out.set(np.inf)  # The line search of SNES then shortens its step.
 
@@ -187,27 +226,24 @@ class StateEquation:
 
         def newton_step(b: Vec) -> Vec:
             self.factorised()
-            return self.solve_linearised(b)
+            if weights is None:
+                return self.solve_linearised(b)
+            self.jacobian.get().copy(matrix)  # The line search takes its slope from it.
+            matrix.diagonalScale(L=weights)
+            return self.solve_linearised(b / weights)
 
         # The linear solves of SNES go to the factors that this equation keeps.
         step = Shell(newton_step)
         snes = PETSc.SNES().create(self.dofs.comm)
         snes.setFunction(residual, y.duplicate())
-        snes.setJacobian(jacobian, self.jacobian.get())
+        snes.setJacobian(jacobian, matrix)
         snes.ksp.setType("preonly")
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(step)
-        chosen = {k: v for k, v in self._options.petsc.items() if k.startswith("snes_")}
-        with configured(snes, _SNES | chosen, _SUBJECT):
+        with configured(snes, options, _SUBJECT):
             snes.setFromOptions()
         snes.solve(None, y)
         reason = snes.getConvergedReason()
         snes.destroy()
         step.raise_failure()
-        if reason <= 0:
-            raise SolveError(
-                "Newton's method did not solve the state equation: "
-                f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. Start from a control and a "
-                "state that are nearer to a solution, or bound the control."
-            )
-        return y
+        return reason

@@ -18,6 +18,12 @@ from sparsecontrol.linalg.space import Array, Mat, Vec
 from sparsecontrol.mesh.dirichlet import snapshot
 from sparsecontrol.pde.forms.compilation import compile_form
 from sparsecontrol.pde.forms.dofs import Dofs
+from sparsecontrol.pde.forms.powers import has_root, without_poles
+
+_ROOTS = (
+    " A root or a fractional power needs an argument that is not negative, and may have no"
+    " derivative at zero: add a small number under it."
+)
 
 
 def differentiate(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -26,6 +32,11 @@ def differentiate(form: ufl.Form, function: fem.Function) -> ufl.Form:
         return form
     argument = ufl.Argument(function.function_space, len(form.arguments()))
     return expand_derivatives(ufl.derivative(form, function, argument))
+
+
+def differentiate_again(first: ufl.Form, function: fem.Function) -> ufl.Form:
+    """A block of the Hessian, from a ``first`` derivative."""
+    return without_poles(differentiate(first, function))
 
 
 def depends(form: ufl.Form, *functions: fem.Function) -> bool:
@@ -89,7 +100,10 @@ class Assembled[T]:
 
     def _check(self, values: Any) -> None:
         if global_any(self._comm, ~np.isfinite(values)):
-            raise SolveError(f"There is a NaN or an infinity in {self._subject}. Check its data.")
+            raise SolveError(
+                f"There is a NaN or an infinity in {self._subject}. Check its data."
+                + (_ROOTS if has_root(self.form) else "")
+            )
 
 
 class Scalar(Assembled[float]):

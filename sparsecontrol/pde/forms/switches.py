@@ -13,6 +13,8 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from sparsecontrol.pde.forms.powers import is_root
+
 
 class Break(Enum):
     """What happens to an integrand at a switch."""
@@ -35,7 +37,7 @@ def switches(expression: Any, functions: Sequence[fem.Function], roots: bool = F
     found = []
     for node in unique_pre_traversal(expression):
         operands = node.ufl_operands
-        if isinstance(node, classes.Abs) or (roots and _is_root(node)):
+        if isinstance(node, classes.Abs) or (roots and is_root(node)):
             found.append(operands[:1])
         elif isinstance(node, _COMPARISONS):
             found.append(operands)
@@ -46,13 +48,6 @@ def switches(expression: Any, functions: Sequence[fem.Function], roots: bool = F
 def is_piecewise(form: ufl.Form, *functions: fem.Function) -> bool:
     """Whether the form has `switches`. A derivative that vanishes then says nothing of it."""
     return any(switches(integral.integrand(), functions) for integral in form.integrals())
-
-
-def _is_root(node: Any) -> bool:
-    power = isinstance(node, classes.Power)
-    return isinstance(node, classes.Sqrt) or (
-        power and not isinstance(node.ufl_operands[1], classes.IntValue)
-    )
 
 
 def _on_real_parts(compare: Callable) -> Callable:

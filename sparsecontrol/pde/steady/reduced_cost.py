@@ -19,6 +19,7 @@ from sparsecontrol.pde.forms.assembly import (
     Vector,
     depends,
     differentiate,
+    differentiate_again,
 )
 from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.state_equation import StateEquation
@@ -67,7 +68,7 @@ class Derivatives:
             lagrangian = cost - ufl.replace(residual, {residual.arguments()[0]: self.adjoint})
 
         def second(first: fem.Function, then: fem.Function) -> AssembledMatrix:
-            form = differentiate(differentiate(lagrangian, first), then)
+            form = differentiate_again(differentiate(lagrangian, first), then)
             rows, columns = (states if f is y else controls for f in (first, then))
             varying = depends(form, y, u, self.adjoint)
             return AssembledMatrix(

@@ -26,6 +26,7 @@ from sparsecontrol.pde.forms.assembly import (
     cancels,
     depends,
     differentiate,
+    differentiate_again,
 )
 from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.state_equation import StateEquation
@@ -98,13 +99,13 @@ class TimeCost(Smooth):
         ]
         self._second: dict[tuple[int, int], AssembledMatrix] = {}
         for i, j in combinations_with_replacement((STATE, PREVIOUS, CONTROL), 2):
-            form = differentiate(differentiate(lagrangian, functions[i]), functions[j])
+            form = differentiate_again(differentiate(lagrangian, functions[i]), functions[j])
             if not form.empty() or i == CONTROL:
                 self._second[i, j] = AssembledMatrix(form, subject, dofs[i], dofs[j])
         self._terminal = Scalar(terminal, "the terminal cost", states.comm)
         self._terminal_by = Vector(differentiate(terminal, y), subject, states)
         self._terminal_second = AssembledMatrix(
-            differentiate(self._terminal_by.form, y), subject, states, states
+            differentiate_again(self._terminal_by.form, y), subject, states, states
         )
         self._matrices = [*first, *self._second.values(), self._terminal_second]
         curved = any(depends(matrix.form, *functions) for matrix in self._matrices)
