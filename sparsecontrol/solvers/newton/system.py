@@ -50,7 +50,7 @@ class NewtonSystem:
         self._diagonal, self._subspace = space.vector(), Subspace(space, space.weights < 0)
         self._krylov: Krylov | None = None  # None where the KKT system shows it to be of no use.
         self._inverse: Action = lambda residual: residual
-        self._unresolved, self._mark = 0.0, 0
+        self._unresolved, self._mark, self._refine = 0.0, 0, False
         self.indefinite = False
         self.iterations = 0
 
@@ -133,6 +133,9 @@ class NewtonSystem:
             subspace.restricted(self.apply), b, rtol, most
         )
         self.iterations += iterations
+        # A huge D multiplies the error in its own row of the step, which shows late in a run.
+        stiff = self._dense or any(c.term.on_state for c in self._curvatures)
+        self._refine |= bool(self._coupled and stiff and iterations > 1)
         if patient and reason in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_INDEFINITE_PC):
             self._set_up_coupled()
             return self._solve(rhs, rtol)
@@ -198,8 +201,7 @@ class NewtonSystem:
         )
         self._krylov, negative = None, self._coupled.negative
         if negative is not None and (negative <= 0 or self._dense):
-            # A huge D multiplies the error in its own row of the step.
-            solve = partial(self._coupled.solve, refine=bool(on_state or self._dense))
+            solve = partial(self._coupled.solve, refine=self._refine)
             inverse = self._subspace.restricted(solve)
             if negative > self._set_up_krylov(inverse, None):
                 self._krylov = None
