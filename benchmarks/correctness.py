@@ -60,7 +60,7 @@ def main():
         if fault:
             print(f"Seed {seed}, {kind}: {fault}", flush=True)
     print(f"\n| kind | {' | '.join(COLUMNS)} |\n|{'---|' * (len(COLUMNS) + 1)}")
-    for row in sorted({row for row, _ in counts} - {"total"}) + ["total"]:
+    for row in [*sorted({row for row, _ in counts} - {"total"}), "total"]:
         print(f"| {row} | {' | '.join(str(counts[row, column]) for column in COLUMNS)} |")
     sys.exit(bool(counts["total", "wrong"]))
 
