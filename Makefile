@@ -42,6 +42,8 @@ quick: lint
 bench: .venv/peers
 	$(BIN)/python benchmarks/control.py
 	$(BIN)/python benchmarks/sweep.py
+	$(BIN)/python benchmarks/correctness.py
+	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/viscoplastic.py
 	$(BIN)/python benchmarks/krylov.py

@@ -205,7 +205,20 @@ class _Model:
             return plainly if plainly <= tau else gap
         room = space.weights * separable.room(self._near, predicted)
         diagonal = np.where(self._free, np.minimum(room / np.sqrt(tau), 1e100) ** 2, 0)
-        return gap + self._newton(residual, diagonal, self._free, tau)[1]
+        step, decrement = self._newton(residual, diagonal, self._free, tau)
+        bound = gap + decrement
+        return max(bound, self._true_fall(step, decrement, tau)) if bound <= tau else bound
+
+    def _true_fall(self, step: Vec, decrement: float, tau: float) -> float:
+        """The fall further along ``step``, where the curvature of the model may have ended."""
+        problem, space, x = self._problem, self._space, self._point.x.array_r
+        if problem.smooth.quadratic or not (decrement and problem.has_convex_penalty):
+            return 0.0
+        near = 1e-3 * (space.norm(x) or np.inf) / space.norm(step.array_r)
+        probe = problem.try_evaluate(
+            problem.clip(x + min(10 * tau / decrement, near) * step.array_r)
+        )
+        return problem.objective(self._point) - problem.objective(probe) if probe else 0.0
 
     def _shift(self, tau: float) -> Array:
         """The δ, as a curvature for each entry, that costs τ at the radius."""

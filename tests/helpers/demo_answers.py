@@ -25,6 +25,9 @@ CHECKS = {
     "boundary_control": lambda d: (
         d["result"].support_fraction < 0.3 and somewhere(d["u"].x.array == 30)
     ),
+    "limited_heating": lambda d: (
+        integral(d["u"] * dx) == pytest.approx(8) and everywhere(d["y"].x.array <= 0.9 + 1e-8)
+    ),
     "elastic_beam": lambda d: 0 < d["result"].support_fraction < 0.6,
     "stokes": lambda d: (
         d["result"].support_fraction < 0.5 and relative_error(d["error"], d["y"]) < 0.6

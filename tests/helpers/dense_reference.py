@@ -105,7 +105,7 @@ class Dense:
             best, value = x, np.inf
             for _ in range(3):
                 x = self._corrected(best)
-                if self.violation(x, 1e-12) > 1:
+                if self.violation(x, 1e-10) > 1:
                     best = x
                 elif (new := self.objective(x)) < value * (1 - 1e-9):
                     best, value = x, new

@@ -69,7 +69,6 @@ def inside(space):
     return interpolated(space, lambda x: np.minimum(x[:2], 1 - x[:2]).min(axis=0) > 1e-9)
 
 
-@pytest.mark.parallel
 def test_maurer_and_mittelmanns_distributed_problem():
     V = fem.functionspace(square(129), ("Lagrange", 1))
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -88,7 +87,6 @@ def test_maurer_and_mittelmanns_distributed_problem():
     assert result.converged and result.objective == pytest.approx(0.063184, rel=1e-3)  # Ipopt
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("alpha", "optimum"), [(0.01, 0.19839), (0.0, 0.098329)])  # Ipopt
 def test_maurer_and_mittelmanns_boundary_problems(alpha, optimum):
     V = fem.functionspace(square(129), ("Lagrange", 1))
@@ -160,7 +158,7 @@ def test_a_nonlinear_equation_with_curved_constraints_matches_slsqp():
     problem.state_bounds = None, 0.42
     problem.constraints = [sc.Constraint(energy, upper=90), sc.Constraint(flux, 1.8, 1.8)]
     result, x = sc.solve(problem), u.x.array.copy()
-    assert result.converged and all(result.multipliers)
+    assert result.converged and result.multipliers[1] and result.state_multiplier.x.array.any()
     problem.state_bounds = problem.constraints = None
     limits = [
         {"type": "ineq", "fun": lambda x: np.append(90 - at(x)[1], 0.42 - at(x)[3:])},

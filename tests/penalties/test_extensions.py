@@ -70,7 +70,7 @@ def test_a_listed_equation_serves_a_study(bench, monkeypatch):
     class Membrane(Equation):
         keys = ()
 
-        def operator(self, context, state, test, previous):
+        def operator(self, context, state, test):
             return dot(grad(state), grad(test)) * dx
 
     monkeypatch.setitem(EQUATIONS, "membrane", Membrane)

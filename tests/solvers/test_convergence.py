@@ -116,6 +116,19 @@ def test_a_loss_that_is_huge_at_zero(hessian):
     assert result.converged and result.objective == pytest.approx(4, rel=1e-8)
 
 
+def test_a_stiff_wall_beside_the_iterate_hides_no_descent():
+    def depth(x):
+        return np.maximum(1 - x, 0)
+
+    wall = sc.SmoothFunction(
+        lambda x: np.sum(1e14 * depth(x) ** 2 + (x - 5) ** 2) / 2 + 1,
+        lambda x: x - 5 - 1e14 * depth(x),
+        lambda x: np.diag(1 + 1e14 * (x < 1)),
+    )
+    result = sc.solve(sc.ArrayProblem(wall, x0=np.zeros(3)))
+    assert result.converged and result.objective == pytest.approx(1)
+
+
 def test_an_exact_fit_converges_at_its_rounding_error():
     V, y, u, v = parts(6)
     target = fem.Function(V)

@@ -101,7 +101,10 @@ def estimate_lipschitz(problem: Composite, point: Point) -> float:
     """
     space, x = problem.space, point.x.array_r
     direction = -problem.pseudo_gradient(point)
-    steepness, reach = space.norm(direction), space.norm(x) or space.norm(1.0)
+    steepness, reach = (
+        space.norm(direction) or problem.gradient_scale,
+        space.norm(x) or space.norm(1.0),
+    )
     # A constant part reaches the smoothest mode, which a symmetric target leaves out.
     direction += 0.5 * steepness / space.norm(1.0)
     estimate = 0.0

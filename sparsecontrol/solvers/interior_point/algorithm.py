@@ -27,7 +27,7 @@ _JAMMED = 1e-9
 # A path is given up if this many steps do not halve its infeasibility.
 _PATIENCE = 8
 # In the search for the nearest point, violations weigh this much more than the objective.
-_PRIORITY, _MOST_SEARCHES, _MOST_SOFT_STEPS = 1e6, 3, 80
+_PRIORITY, _MOST_SEARCHES, _MOST_SOFT_STEPS = 1e6, 3, 60
 _ROUNDING = "rounding errors have stopped the interior path"
 
 
@@ -99,7 +99,8 @@ def _within_limits(
     if any(budget.violation(smallest) > settings.goal for budget in budgets):
         yield Iterate(smallest, problem.objective(problem.evaluate(smallest)), 1.0)
         return _refusal(limits, smallest, [], "the bounds on the control")
-    for _ in range(_MOST_SEARCHES):
+    given = scales
+    for search in range(_MOST_SEARCHES):
         for iterate in _follow(problem, path := CentralPath(problem, scales, settings), settings):
             if limits.unreachable and iterate.residual <= settings.goal:
                 yield replace(
@@ -115,11 +116,17 @@ def _within_limits(
         soft = CentralPath(problem, scales, settings, soft=True)
         for nearest in _follow_softly(problem, soft, settings):
             yield nearest
-        if _is_infeasible(problem, soft, nearest):
+            # A large penalty on a curved constraint leaves the objective to very short steps.
+            if not (soft.is_linear or search) and nearest.details["violation"] < 1e-4:
+                break
+        if nearest.details["violation"] > settings.goal and _is_infeasible(problem, soft, nearest):
             binding = [b.name for b in budgets if nearest.multipliers[b].any()]
             return _refusal(limits, nearest.x, binding, "the equation and the bounds")
         # The limits can be met, at a cost that the first scales did not foresee.
         scales = replace(scales, step=soft.point.x, gradient=scales.gradient / _PRIORITY)
+        if not (soft.is_linear or search):
+            cost = abs(nearest.objective - problem.origin_objective)
+            scales = replace(given, objective=max(given.objective, cost))
         problem = problem.starting_at(soft.point.x)
     return _ROUNDING
 

@@ -9,7 +9,7 @@ from sparsecontrol.solvers.interior_point.start import Scales, central_point
 from sparsecontrol.solvers.method import Settings
 from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection, backtrack
 
-_MOST_TRIES = 40
+_MOST_TRIES, _MOST_RETRIES = 40, 3
 # A step goes this share of the way to the edge of the interior.
 _FRACTION = 0.995
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
@@ -155,6 +155,13 @@ class CentralPath:
 
     def step(self) -> float:
         """Take one predictor-corrector step, and return its length. Zero means failure."""
+        for _ in range(1 if self.is_linear else _MOST_RETRIES):
+            if length := self._try_step():
+                return length
+            self._inertia.increase(100, 1e-1)
+        return 0.0
+
+    def _try_step(self) -> float:
         stationarity = self.stationarity(self.point)
         error = max(1e-2 * (self.mu or stationarity**2), 1e-3 * self._settings.rtol)
         longest = self._predict(error)

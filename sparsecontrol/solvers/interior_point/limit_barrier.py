@@ -101,7 +101,9 @@ class LimitBarrier(Barrier):
 
     def linearise(self, x: Vec) -> TermHessian:
         self._diagonal = self._present / (self._pairs.ratio() + self._softness + self._proximal)
-        tight = self.size * _EQUALITY * self._mu + self._proximal
+        tight: Array | float = self.size * _EQUALITY * self._mu + self._proximal
+        if not self.limit.linear:  # As in stabilised SQP, a flat c must not blow up its multiplier.
+            tight = tight + 0.1 * np.abs(self._values - self._edges[0])
         self._free_diagonal = self._equal / (self._softness or tight)
         diagonal = self._diagonal.sum(axis=0) + self._free_diagonal
         return TermHessian(self.term, self._row_weights * diagonal)
