@@ -1,6 +1,7 @@
 """DOLFINx Dirichlet conditions from whatever a user gives as their value."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -139,11 +140,23 @@ def _has_element(value: Any, element: Any) -> bool:
 def _interpolate(function: fem.Function, value: Any) -> None:
     space = function.function_space
     with user_code(space.mesh.comm):
-        try:
+        if isinstance(value, fem.Function | fem.Expression):
             function.interpolate(value)
-        except RuntimeError as error:
-            raise SparseControlError(
-                "The Dirichlet function must take coordinates of shape (3, n) and return "
-                f"values of shape {(*space.value_shape, 'n')}: {error}"
-            ) from error
+        else:
+            function.interpolate(lambda x: _values_at(x, value, tuple(space.value_shape)))
     function.x.scatter_forward()
+
+
+def _values_at(x: NDArray, given: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """What a function of x returns, checked, since DOLFINx reads past the end of a short array."""
+    found, rows, count = given(x), int(np.prod(shape)), x.shape[1]
+    with suppress(TypeError, ValueError):
+        values = np.asarray(found, dtype=float)
+        if values.ndim == 0 and found is not None:
+            return np.full((rows, count), values)
+        if values.shape[-1:] == (count,) and values.size == rows * count:
+            return np.ascontiguousarray(values.reshape(rows, count))
+    raise SparseControlError(
+        "The Dirichlet function must take coordinates of shape (3, n), and return "
+        + (f"{rows} rows of n values." if shape else "n values.")
+    )

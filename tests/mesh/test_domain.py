@@ -174,6 +174,9 @@ def test_a_dirichlet_value_can_change_later():
         (("Lagrange", 1), np.nan, "NaN"),
         (("Lagrange", 1), lambda x: np.where(x[0] + x[1] > 1.9, np.inf, 0), "NaN"),
         (("Lagrange", 1, (2,)), lambda x: x[0], "shape"),
+        (("Lagrange", 1), lambda x: x[:, 0], "return n values"),
+        (("Lagrange", 1), lambda x: None, "return n values"),
+        (("Lagrange", 1, (2,)), lambda x: np.ones((2, 1)), "2 rows of n values"),
         (("DG", 0), 0, "continuous"),
     ],
 )
