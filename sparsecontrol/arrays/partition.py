@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import require, shared_errors
+from sparsecontrol.linalg.collective import global_any, require, shared_errors
 from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Array
 
@@ -52,7 +52,8 @@ class Partition:
 
     def read(self, values: Any, name: str, *, number: bool = False, finite: bool = True) -> Array:
         """A copy of this rank's part of a whole array, a PETSc vector or perhaps a ``number``."""
-        if isinstance(values, PETSc.Vec):
+        if global_any(self.comm, distributed := isinstance(values, PETSc.Vec)):
+            require(self.comm, distributed, f"{name} is a PETSc vector on some ranks only.")
             self.check_ranks(values, name)
             self._check_shape((values.getSize(),), name)
             message = f"{name} is split among the ranks differently from the matrix."

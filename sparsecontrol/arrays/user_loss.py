@@ -12,7 +12,7 @@ from sparsecontrol.arrays.partition import Partition, real_array
 from sparsecontrol.arrays.smooth import ArraySmooth, matrix_hessian
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.collective import user_code
+from sparsecontrol.linalg.collective import shared_errors, user_code
 from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Vec, filled
 from sparsecontrol.typing import MatrixLike, VectorLike
@@ -76,9 +76,13 @@ class OwnSmooth(ArraySmooth):
             return function(*copies)
 
     def value(self, x: Vec) -> float:
-        value = real_array(self._call(self._function.value, x), "The value of the loss")
-        if value.size != 1:
-            raise SparseControlError(f"The loss must be one number, but has shape {value.shape}.")
+        found = self._call(self._function.value, x)
+        with shared_errors(self.partition.comm):
+            value = real_array(found, "The value of the loss")
+            if value.size != 1:
+                raise SparseControlError(
+                    f"The loss must be one number, but has shape {value.shape}."
+                )
         return private_comm(self.partition.comm).bcast(value.item())
 
     def gradient(self, x: Vec) -> Vec:

@@ -1,6 +1,7 @@
 """Whatever fails on one rank ends all of them, with its traceback."""
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import pytest
 from cases import WAVY, heat, poisson
@@ -110,3 +111,14 @@ def test_a_callback_may_be_given_on_one_rank_alone():
     seen = []
     result = sc.solve(poisson(4, *WAVY), callback=seen.append if ON_LAST else None)
     assert result.converged and seen == (result.history if ON_LAST else [])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("missing", ["value", "gradient"])
+def test_a_loss_that_returns_nothing_on_one_rank_is_refused_on_all(missing):
+    functions = {"value": lambda x: (x - 1).norm() ** 2 / 2, "gradient": lambda x: x - 1}
+    whole = functions[missing]
+    functions[missing] = lambda x: (whole(x), None)[ON_LAST]
+    start = PETSc.Vec().createMPI(10)
+    with pytest.raises(sc.SparseControlError, match=f"The {missing}"):
+        sc.solve(sc.ArrayProblem(sc.SmoothFunction(**functions), sc.L1(0.5), x0=start))
