@@ -87,6 +87,13 @@ def test_the_printed_gsom_says_why_it_stalls():
     assert result.objective < 0.5 * optimum(2, False)
 
 
+def test_the_printed_gsom_names_the_safeguards_wherever_it_stalls():
+    loss = sc.LeastSquares(None, np.sin(np.arange(20.0)))
+    problem = sc.ArrayProblem(loss, sc.L1(0.3, sc.grid_differences((20,))))
+    result = sc.solve(problem, sc.GSOM(safeguards=False), rtol=0)
+    assert not result.converged and "safeguards=True" in result.message
+
+
 def test_a_bridge_prior_on_the_gradient_of_the_borehole():
     from_zero = duct(borehole(), False, 0.0, penalty=sc.Bridge(0.02, 0.5, operator=ufl.grad))
     result = sc.solve(from_zero, "rrn")

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ufl import dx, grad, inner
 
 import sparsecontrol as sc
+from sparsecontrol.solvers.rrn.polish import ActiveSetPolish
 
 # name -> (the prior of a weight, ψ, ψ′)
 PRIORS = {
@@ -173,6 +174,29 @@ def test_concave_total_variation_restores_plateaus(huber):
     assert np.flatnonzero(abs(jumps) > (huber or 1e-12)).tolist() == [19, 39]
     stress = np.cumsum(result.x - data)[[19, 39]]
     assert stress == pytest.approx(0.05 * jumps[[19, 39]] * abs(jumps[[19, 39]]) ** -1.5, rel=1e-6)
+
+
+def plateaus(prior):
+    data = np.repeat([0.0, 1.0, 0.4], 20) + 0.03 * np.random.default_rng(0).normal(size=60)
+    return sc.ArrayProblem(sc.LeastSquares(None, data), prior)
+
+
+def test_a_huber_lost_in_rounding_ends_the_run_with_a_remedy_that_works():
+    differences = sc.grid_differences((60,))
+    result = sc.solve(plateaus(sc.Bridge(0.05, 0.5, differences, 1e-12)))
+    assert not result.converged and result.iterations < 60
+    assert "so small a huber" in result.message and "huber=None" in result.message
+    exact = sc.solve(plateaus(sc.Bridge(0.05, 0.5, differences)))
+    assert exact.converged and result.objective == pytest.approx(exact.objective, rel=1e-5)
+
+
+def test_a_run_that_finds_no_exact_zeros_ends_with_a_remedy_that_works(monkeypatch):
+    monkeypatch.setattr(ActiveSetPolish, "solve", lambda *_: [])
+    differences = sc.grid_differences((60,))
+    result = sc.solve(plateaus(sc.Bridge(0.05, 0.5, differences)))
+    assert not result.converged and result.iterations < 100
+    assert "no exact zeros. A small huber" in result.message
+    assert sc.solve(plateaus(sc.Bridge(0.05, 0.5, differences, 1e-6))).converged
 
 
 def test_a_list_mixes_convex_terms_with_a_prior_of_ones_own():

@@ -40,6 +40,10 @@ _LOCKED = (
     "the printed method has stalled, as it does where the rows at zero outnumber the unknowns and "
     "lock the projection. It needs safeguards=True here"
 )
+_UNGUARDED = (
+    "no step of the printed method lowers the objective any further, as when the rows at zero "
+    "lock the projection. Try safeguards=True with the default enrichment"
+)
 # A solve that is cut short still gives a direction to search.
 _MOST_KRYLOV_STEPS = 5000
 # MinSub ends when a round lowers the norm by less than this share: at first, and in a stall.
@@ -124,6 +128,7 @@ class _Run:
         self._enrichment = (
             _FIRST_GAMMA * self._unit if method.enrichment is None else method.enrichment
         )
+        self._guarded = method.safeguards and self._enrichment > 0
 
         self._curvatures = HessianSource(problem, method, self._scales.along_slope)
         hessian = self._curvatures.at(point)
@@ -163,7 +168,7 @@ class _Run:
                     last := self._report(point, sub, guess, details)
                 ).residual <= self._settings.rtol:
                     yield last
-                return _LOCKED if locked else NO_DESCENT
+                return _LOCKED if locked else NO_DESCENT if self._guarded else _UNGUARDED
             self._steps, self._safeguarded = self._steps + 1, self._safeguarded + step.safeguarded
             self._curvatures.moved(point, outcome[0])
             self._still = outcome[0].x.array_r == point.x.array_r
@@ -208,7 +213,7 @@ class _Run:
         return step, None
 
     def _search(self, step: CompositeStep) -> CompositeStep.Outcome:
-        if not (self._method.safeguards and self._enrichment):
+        if not self._guarded:
             return step.plain()
         # An iterative solver that fails on a large γ may succeed with the safeguard's small one.
         with suppress(SolveError):

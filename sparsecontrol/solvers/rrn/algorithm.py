@@ -33,6 +33,10 @@ _SETTLED = 0.3  # η
 _NOISE, _MOST_IDLE = 3.0, 5
 # The share of the small rows of an operator that may be undecided when they are set to zero.
 _UNDECIDED = 1e-3
+_TOO_SHARP = (
+    "rounding errors under so small a huber keep the residual from falling. Raise huber or rtol, "
+    "or pass huber=None for exact zeros"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,9 +148,7 @@ class _Smoothing:
                 idle + 1 if here.hubers == self._goals and here.error <= _NOISE * here.noise else 0
             )
             if idle > _MOST_IDLE:
-                self._reason = (
-                    "rounding errors under so small a huber keep the residual from falling"
-                )
+                self._reason = _TOO_SHARP
                 return None
             new = None if self._settled(here, share) else self._newton.step(here)  # line 3
             while new is None:
