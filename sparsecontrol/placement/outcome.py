@@ -8,12 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from sparsecontrol.composite.problem import as_error
-from sparsecontrol.linalg.collective import allreduce, global_sum
+from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.constraints.statement import Budget, as_constraints
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement.devices import Device
-from sparsecontrol.placement.geometry.room import overhangs
+from sparsecontrol.placement.geometry.room import crosses, overhangs, overlap
 from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
 from sparsecontrol.placement.results import CaseResult
@@ -21,6 +21,7 @@ from sparsecontrol.placement.strengths.tuning import TOLERANCE, Design
 
 # A device's size is far below that of the cells at this share of their diameter.
 _UNRESOLVED = 0.05
+_NAMED = 5  # pairs in one warning
 
 
 class Outcome:
@@ -78,13 +79,6 @@ class Outcome:
             name = source.device.name if source in self._job.given else next(names)
             devices.append(replace(source.device, name=name, strength=strength))
         return devices
-
-    def _centre(self, source: Source) -> Array:
-        if source.body:
-            return source.centre
-        channel, density = source.channel, source.density
-        moments = channel.weights[:, None] * channel.points
-        return allreduce(self._job.sources.comm, density.dot(moments))
 
     def _cases(self) -> list[CaseResult]:
         state, control, results = self._problem.state, self._problem.control, []
@@ -151,7 +145,7 @@ class Outcome:
             / global_sum(sources.comm, sources.weights),
             "adjoint": adjoint,
             "devices": self._devices(),
-            "centres": np.reshape([*map(self._centre, self.strengths)], (-1, 3))[:, :gdim],
+            "centres": np.reshape([*map(sources.centre, self.strengths)], (-1, 3))[:, :gdim],
             "directions": [s.directions[0] if s.device.direction else None for s in self.strengths],
             "cases": cases,
             "multipliers": constraints,
@@ -189,7 +183,7 @@ class Outcome:
         return found
 
     def warnings(self, may_overhang: bool) -> list[str]:
-        """On shapes that the mesh does not resolve, or that the region's edge cuts off."""
+        """On shapes that the mesh does not resolve, that the edge cuts off, or that overlap."""
         sources, small, cut = self._job.sources, list[str](), []
         for source, device in zip(self.strengths, self._devices(), strict=True):
             if source.body is None or device.shape is None:
@@ -202,12 +196,32 @@ class Outcome:
                 )
             excused = may_overhang and source not in self._job.given
             if not excused and overhangs(source.body, sources.terrain):
-                cut.append(device.name or f"the device at {list(device.position or ())}")
+                cut.append(_label(device))
         overhang = (
             f"These devices overhang the edge of their region, and inject their whole strength in "
             f"what is left: {', '.join(cut)}."
         )
-        return small[:1] + [overhang] * bool(cut)
+        return small[:1] + [overhang] * bool(cut) + self._overlaps()
+
+    def _overlaps(self) -> list[str]:
+        """Given devices stand where they were put, even if they cannot be built there."""
+        sources, given = self._job.sources, self._job.given
+        bodies = [(source.device, source.body) for source in given if source.body]
+        pairs = [
+            (one, other)
+            for (one, first), (other, second) in itertools.combinations(bodies, 2)
+            if overlap(first, second)
+        ]
+        for source in given:
+            if bodies and not source.body and (edge := sources.obstacle(source.device)):
+                pairs += [(source.device, device) for device, body in bodies if crosses(body, edge)]
+        names = "; ".join(f"{_label(one)} and {_label(other)}" for one, other in pairs[:_NAMED])
+        return [f"These devices overlap: {names}{'; …' * (len(pairs) > _NAMED)}."] * bool(pairs)
+
+
+def _label(device: Device) -> str:
+    place = f"at {list(device.position)}" if device.position else "in a region"
+    return device.name or f"the device {place}"
 
 
 def _functions(like: fem.Function, arrays: list[Array]) -> list[fem.Function]:

@@ -19,14 +19,9 @@ from sparsecontrol.placement.model.candidates import find_candidates
 from sparsecontrol.placement.model.job import prepare
 from sparsecontrol.placement.results import Layout, Placement
 from sparsecontrol.placement.shapes import Shape
-from sparsecontrol.placement.strengths.floor import find_floor
+from sparsecontrol.placement.strengths.floor import UNFINISHED, find_floor
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.typing import PetscOptions
-
-_NO_ROOM = (
-    "No place was found at which a device lies inside its region, keeps its clearance and is clear "
-    "of the given devices, so these rules were dropped."
-)
 
 
 def place_actuators(
@@ -99,8 +94,11 @@ def place_actuators(
         counts.resume()
         with pause.heeded():
             if counts.advance(count, hooks) and floor:
+                notes = [UNFINISHED]
                 lowest, notes = find_floor(job, counts.design, candidates)
-        result = counts.result(count, overhang, lowest, [_NO_ROOM] * candidates.eased + notes)
+        if rules := ", ".join(candidates.dropped):
+            notes = [f"No place was found that keeps all rules. Dropped: {rules}.", *notes]
+        result = counts.result(count, overhang, lowest, notes)
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result

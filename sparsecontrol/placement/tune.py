@@ -16,7 +16,7 @@ from sparsecontrol.placement.interruption import Pause
 from sparsecontrol.placement.model.job import prepare
 from sparsecontrol.placement.outcome import Outcome
 from sparsecontrol.placement.results import Tuning
-from sparsecontrol.placement.strengths.floor import find_floor
+from sparsecontrol.placement.strengths.floor import UNFINISHED, find_floor
 from sparsecontrol.placement.strengths.tuning import TOLERANCE, tune, untuned
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.typing import PetscOptions
@@ -65,6 +65,7 @@ def tune_devices(
         with pause.heeded():
             design, message = tune(job, job.free), ""
             if floor:
+                notes = [UNFINISHED]
                 lowest, notes = find_floor(job, design, None)
         outcome = Outcome(job, design)
         if not message:

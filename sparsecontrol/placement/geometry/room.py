@@ -15,6 +15,7 @@ from sparsecontrol.placement.strengths.qp import solve_qp
 _ROUNDS = 30
 # An overlap of this share of a body's size is rounding.
 _TOUCHING = 1e-9
+_TYPED = 1e-5  # The same for a position that a user has typed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,21 @@ def gap_to_edge(body: Body, edge: Simplices, clearance: float = 0.0) -> tuple[fl
     return float(gaps[worst]) - clearance, ways[worst]
 
 
+def crosses(body: Body, edge: Simplices) -> bool:
+    """Whether the body reaches to the side of an edge to which its vectors point."""
+    return gap_to_edge(body, edge)[0] < -_TYPED * body.outer_radius
+
+
 def overhangs(body: Body, terrain: Terrain) -> bool:
-    """Whether the region's edge cuts the body, by more than the rounding of a typed position."""
-    return gap_to_edge(body, terrain.edge)[0] < -1e-5 * body.outer_radius
+    """Whether the region's edge cuts the body."""
+    return crosses(body, terrain.edge)
+
+
+def overlap(first: Body, second: Body) -> bool:
+    """Whether two bodies do more than touch."""
+    size = first.outer_radius + second.outer_radius
+    near = np.linalg.norm(first.centre - second.centre) < size
+    return bool(near) and first.gap_to(second)[0] < -_TYPED * size
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Candidates:
         sites: The same nodes.
         measure: That of a device with a shape.
         slides: Whether the devices may stand off the nodes.
-        eased: Whether rules were dropped, since no device could keep them.
+        dropped: The rules that no device could keep.
     """
 
     sources: Sources
@@ -78,7 +79,7 @@ class Candidates:
     sites: Sites
     measure: float
     slides: bool
-    eased: bool = False
+    dropped: tuple[str, ...] = ()
 
     def at(self, point: Array) -> Source | None:
         """The device at a node, or with a shape near any point, if the rules allow one."""
@@ -117,14 +118,14 @@ class Candidates:
 def find_candidates(
     job: Job, device: Device, spacing: float, clearance: float, overhang: bool
 ) -> Candidates:
-    """The candidates. Shapes overhang if no place is found at which they need not."""
+    """The candidates. If no place keeps all the rules, as few as possible are dropped."""
     sources, comm = job.sources, job.sources.comm
     others = [source.body for source in job.given if source.body]
-    edges = [sources.obstacle(source.device) for source in job.given if not source.body]
+    edges = {s: edge for s in job.given if not s.body and (edge := sources.obstacle(s.device))}
+    if spacing:
+        others += [Body(sources.centre(source)) for source in edges]
     terrain = sources.terrain if device.shape else None
-    room = Room(
-        device.shape, terrain, spacing, clearance, overhang, others, [e for e in edges if e]
-    )
+    room = Room(device.shape, terrain, spacing, clearance, overhang, others, [*edges.values()])
     if device.shape is None:
         nodal = Nodal(sources.channels.vertices, *sources.vertex_ranges(device))
         measure, slides = 0.0, False
@@ -135,15 +136,31 @@ def find_candidates(
         measure, slides = body.measure, not sources.is_speck(body)
     sites = Sites(comm, nodal.channel.points, nodal.lower, nodal.upper, _usable(job, nodal))
     found = Candidates(sources, device, room, nodal, sites, measure, slides)
-    looser = [replace(room, obstacles=[])] * bool(room.obstacles)
-    looser += [replace(room, obstacles=[], overhang=True)] * bool(terrain and not overhang)
-    for other in looser:
-        nodes = (point for (point, _), _ in zip(found.spread(), range(_ATTEMPTS), strict=False))
-        alone = replace(found.room, others=[])
-        if any(alone.settle(point[None]) for point in nodes):
-            break
-        found = replace(found, room=other, eased=True)
-    return found
+    *stricter, loosest = _relaxations(found)
+    return next(filter(_has_room, stricter), loosest)
+
+
+def _relaxations(strict: Candidates) -> list[Candidates]:
+    """These candidates, and then with ever more of their rules dropped."""
+    room, levels = strict.room, [strict]
+    if room.clearance:
+        levels.append(replace(strict, room=replace(room, clearance=0.0), dropped=("clearance",)))
+    if room.terrain and not room.overhang:
+        dropped = (*levels[-1].dropped, "lying inside the region")
+        levels.append(replace(strict, room=replace(room, overhang=True), dropped=dropped))
+    if not room.obstacles:
+        return levels
+    rule = "keeping clear of the given devices"
+    return levels + [
+        replace(each, room=replace(each.room, obstacles=[]), dropped=(*each.dropped, rule))
+        for each in levels
+    ]
+
+
+def _has_room(candidates: Candidates) -> bool:
+    """Whether a device fits near one of the nodes that are tried."""
+    alone = replace(candidates.room, others=[])
+    return any(alone.settle(point[None]) for point, _ in islice(candidates.spread(), _ATTEMPTS))
 
 
 def _usable(job: Job, nodal: Nodal) -> np.ndarray:

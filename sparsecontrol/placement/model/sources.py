@@ -252,6 +252,13 @@ class Sources:
     def _entities_of(self, device: Device) -> np.ndarray:
         return entities_of(Region(device.region, self._mesh, self.channels.tags))
 
+    def centre(self, source: Source) -> Array:
+        """A device's position, or the centroid of the region that it fills."""
+        if source.body:
+            return source.centre
+        moments = source.channel.weights[:, None] * source.channel.points
+        return allreduce(self.comm, source.density.dot(moments))
+
     def obstacle(self, device: Device) -> Simplices | None:
         """The edge of a device's region, with vectors that point in, if others could overlap it."""
         entities = self._entities_of(device)

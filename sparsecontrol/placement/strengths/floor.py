@@ -32,6 +32,8 @@ _WORK, _LEAST, _MOST = 20_000_000, 200, 2000
 _OVERHEAD = 10_000  # A step takes as long as this many values more would.
 _UPDATES = 6  # of the multipliers
 
+UNFINISHED = "Stopped before the floor was found."
+
 
 def find_floor(
     job: Job, design: Design, candidates: Candidates | None
@@ -47,7 +49,7 @@ def find_floor(
     least, reached = float(np.sqrt(least)), float(np.sqrt(reached))
     loose = (
         f"The floor {least:.3g} is safe, but may be low: the least error that was found with any "
-        f"number of devices is {reached:.3g}. Limits on the strengths make it sharper."
+        f"number of devices is {reached:.3g}."
     )
     return least, [loose] * (reached - least > _LOOSE * as_error(design.cost))
 
