@@ -212,9 +212,10 @@ class Outcome:
             for (one, first), (other, second) in itertools.combinations(bodies, 2)
             if overlap(first, second)
         ]
+        shapes = [(device, body) for device, body in bodies if device.shape]
         for source in given:
-            if bodies and not source.body and (edge := sources.obstacle(source.device)):
-                pairs += [(source.device, device) for device, body in bodies if crosses(body, edge)]
+            if shapes and not source.body and (edge := sources.obstacle(source.device)):
+                pairs += [(source.device, device) for device, body in shapes if crosses(body, edge)]
         names = "; ".join(f"{_label(one)} and {_label(other)}" for one, other in pairs[:_NAMED])
         return [f"These devices overlap: {names}{'; …' * (len(pairs) > _NAMED)}."] * bool(pairs)
 
