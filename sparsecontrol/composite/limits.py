@@ -84,7 +84,7 @@ class AbsoluteLimit:
 
     def violation(self, x: Vec) -> float:
         """The worst overshoot, relative to the limit."""
-        over = max(-self.spare(np.abs(x.array_r)).min(), 0.0)
+        over = max(0.0, -self.spare(np.abs(x.array_r)).min())
         return over / (self.limit or over or 1.0)
 
 

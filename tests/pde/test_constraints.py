@@ -241,6 +241,32 @@ def test_conflicting_limits_are_named(words, named):
     assert not result.converged and result.violation > 0.1 and re.search(named, result.message)
 
 
+def test_the_nearest_point_of_a_narrow_miss_is_near():
+    """With y = 0.1 on all 25 inner nodes the mean is 0.1 · 25 / 36, which misses by 0.8 %."""
+    problem = poisson(6, lambda x: 1 + 0 * x[0], 1e-4, 1e-3, state_bounds=(None, 0.1))
+    problem.constraints = sc.Constraint(problem.state * dx, lower=0.07)
+    result = sc.solve(problem)
+    assert "cannot be met" in result.message and 0.003 < result.violation < 0.008
+
+
+@pytest.mark.parametrize("budget", [1e4, 1e12])
+def test_a_budget_far_from_binding_changes_nothing(budget):
+    free = sc.solve(poisson(6, "smooth", 1e-4, 1e-3))
+    result = sc.solve(poisson(6, "smooth", 1e-4, 1e-3, constraints=sc.Budget(budget)))
+    assert result.converged and result.iterations < 12 and result.multipliers == [0]
+    assert result.objective == pytest.approx(free.objective, rel=1e-8)
+
+
+def test_a_limit_that_is_flat_at_the_start_is_still_met():
+    """With ∫y² = c the least ½∫y² + α/2 ∫u² is c (1 + αλ²) / 2, for the first eigenvalue λ."""
+    problem = poisson(6, lambda x: 0 * x[0], 1e-4, 0.0)
+    problem.constraints = sc.Constraint(problem.state**2 * dx, 0.05, 0.05)
+    result, y = sc.solve(problem), problem.state
+    eigenvalue = integral(inner(grad(y), grad(y)) * dx) / integral(y**2 * dx)
+    assert result.converged and eigenvalue == pytest.approx(2 * np.pi**2, rel=0.08)
+    assert result.objective == pytest.approx(0.025 * (1 + 1e-4 * eigenvalue**2), rel=1e-7)
+
+
 def test_a_path_takes_its_scale_from_the_problem_without_limits():
     problem = poisson(8, "smooth", 1e-4, 1e-3)
     critical = sc.critical_weight(problem)

@@ -17,7 +17,7 @@ from sparsecontrol.solvers.interior_point.ending import (
     snapped,
 )
 from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
-from sparsecontrol.solvers.interior_point.start import Scales, estimate_scales
+from sparsecontrol.solvers.interior_point.start import Scales, estimate_scales, off_flat_limits
 from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessian
 
 # Floating point resolves no gap below this share of the objective, and no μ below the second.
@@ -98,7 +98,10 @@ def _within_limits(
     budgets = [each for each in limits.items if isinstance(each, AbsoluteLimit)]
     if any(budget.violation(smallest) > settings.goal for budget in budgets):
         yield Iterate(smallest, problem.objective(problem.evaluate(smallest)), 1.0)
-        return _refusal(limits, smallest, [], "the bounds on the control")
+        fixed = " and its fixed values" * any(budget.fixed.any() for budget in budgets)
+        return _refusal(limits, smallest, [], f"the bounds on the control{fixed}")
+    if moved := off_flat_limits(problem, scales):
+        problem, scales = moved, estimate_scales(moved, settings.newton_system(moved.space))
     given = scales
     for search in range(_MOST_SEARCHES):
         for iterate in _follow(problem, path := CentralPath(problem, scales, settings), settings):
@@ -121,7 +124,8 @@ def _within_limits(
                 break
         if nearest.details["violation"] > settings.goal and _is_infeasible(problem, soft, nearest):
             binding = [b.name for b in budgets if nearest.multipliers[b].any()]
-            return _refusal(limits, nearest.x, binding, "the equation and the bounds")
+            local = "" if soft.is_linear else ", or try another start: the search is local"
+            return _refusal(limits, nearest.x, binding, "the equation and the bounds") + local
         # The limits can be met, at a cost that the first scales did not foresee.
         scales = replace(scales, step=soft.point.x, gradient=scales.gradient / _PRIORITY)
         if not (soft.is_linear or search):
@@ -139,9 +143,11 @@ def _follow_softly(problem: Composite, path: CentralPath, settings: Settings) ->
             length < 1e-8
             or max(path.mu * 1e4, path.stationarity(path.point), path.infeasibility()) < 1e-8
         )
-        iterate = certified(
-            problem, path, snapped(problem, path, path.active()) if done else path.point
-        )
+        iterate = certified(problem, path, path.point)
+        if done:  # The objective weighs so little that the path may misjudge its zeros.
+            exact = certified(problem, path, snapped(problem, path, path.active()))
+            as_near = exact.details["violation"] <= (1 + 1e-4) * iterate.details["violation"]
+            iterate = exact if as_near else iterate
         yield replace(iterate, residual=max(iterate.details["violation"], 2 * settings.goal))
         if done:
             return

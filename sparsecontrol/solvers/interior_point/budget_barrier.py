@@ -29,11 +29,13 @@ class BudgetBarrier(Barrier):
         space = limit.space
         super().__init__(Term(L1(unit), space, unit * space.weights, space.weights), size)
         self.limit, self._unit, self._x = limit, unit, x.array_r.copy()
-        self._parts = Pairs(central_parts(self._x, size), size, self._weights)
         # A step's slack weighs as much as its parts together, and counts on the first rank.
         self._volume = limit.sums(np.ones_like(self._x))
         weights = unit * limit.lengths * (space.comm.rank == 0)
-        self._spare = Pairs(size * self._volume, size * self._volume, weights)
+        # This is size / ν. The two parts and the slack share a budget that is far from binding.
+        room = np.maximum(limit.spare(np.abs(self._x)) / (3 * self._volume), size)
+        self._parts = Pairs(central_parts(self._x, room[limit.steps]), size, self._weights)
+        self._spare = Pairs(room * self._volume, size * self._volume, weights)
         self.pairs = [self._parts, self._spare]
         # D, the entries of a over w, the divisor of its square, and the latest shift of ν.
         self._diagonal = self._sign = 0 * self._x

@@ -2,6 +2,7 @@
 
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.composite.smooth import Hessian
+from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import global_min, global_sum
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
@@ -14,6 +15,8 @@ _MOST_TRIES, _MOST_RETRIES = 40, 3
 _FRACTION = 0.995
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
 _LONG_ENOUGH, _BOLD = 0.95, 0.1
+# From this μ down, rounding can make a linear solver fail on a sound problem.
+_ROUNDED = 1e-8
 
 
 class CentralPath:
@@ -156,8 +159,13 @@ class CentralPath:
     def step(self) -> float:
         """Take one predictor-corrector step, and return its length. Zero means failure."""
         for _ in range(1 if self.is_linear else _MOST_RETRIES):
-            if length := self._try_step():
-                return length
+            try:
+                if length := self._try_step():
+                    return length
+            except SolveError:
+                if self.mu < _ROUNDED and self.stationarity(self.point) < _ROUNDED**0.5:
+                    return 0.0
+                raise
             self._inertia.increase(100, 1e-1)
         return 0.0
 

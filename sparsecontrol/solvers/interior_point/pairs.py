@@ -77,7 +77,7 @@ class Pairs:
         self.multiplier = self.multiplier + length * self.multiplier_step
 
 
-def central_parts(z: Array, size: float) -> Array:
+def central_parts(z: Array, size: Array | float) -> Array:
     """The p and n with p − n = z that minimise p + n − size · log pn."""
     small = size / 2 + size**2 / (2 * (np.hypot(size, z) + np.abs(z)))
     return small + np.maximum([z, -z], 0)

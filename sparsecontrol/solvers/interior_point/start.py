@@ -107,6 +107,22 @@ def _restoring_step(limit: Limit, x: Vec) -> Vec | None:
     return direction * (global_sum(space.comm, limit.measure * over**2) / rate) if rate else None
 
 
+def off_flat_limits(problem: Composite, scales: Scales) -> Composite | None:
+    """The problem from a better start, if it misses a limit whose gradient vanishes there."""
+    x, comm = problem.start, problem.space.comm
+    for limit in problem.limits.items if problem.limits else []:
+        if not isinstance(limit, Limit) or limit.linear or not limit.violation(x):
+            continue
+        if _restoring_step(limit, x) is None:
+            starts = [problem.clip((x + 2.0**k * scales.step).array_r) for k in range(-24, 12)]
+            misses = [
+                global_max(comm, abs(limit.overshoot(z))) if problem.try_evaluate(z) else np.inf
+                for z in starts
+            ]
+            return problem.starting_at(starts[np.argmin(misses)])
+    return None
+
+
 def central_point(problem: Composite, scales: Scales, soft: bool) -> tuple[Point, list[Barrier]]:
     """A point inside the bounds, with a barrier for each term, bounded side and constraint.
 
