@@ -3,7 +3,7 @@
 #
 #   build.sh system [APT OPTIONS]    install the system packages (as root)
 #   build.sh python SOURCE PREFIX    install SOURCE with pinned versions into a new environment
-#   build.sh check PREFIX            load Gmsh, then solve and draw the example on two ranks
+#   build.sh check PREFIX SOURCE     mesh a STEP file, then solve and draw a demo on two ranks
 set -eu
 
 step=${1:-}
@@ -24,14 +24,15 @@ python)
     ;;
 check)
     PATH=$(cd "$1/bin" && pwd):$PATH
+    source=$(cd "$2" && pwd)
     HOME=$(mktemp -d)
-    export HOME
+    # Mesa finds the home folder in /etc/passwd, unless XDG_CACHE_HOME is set.
+    export HOME XDG_CACHE_HOME="$HOME/.cache" TMPDIR="$HOME"
     trap 'rm -rf "$HOME"' EXIT
     cd "$HOME"
-    python -c "import gmsh"
-    sparsecontrol init
+    sparsecontrol mesh "$source/meshes/mirror.step" --size 30
     status=0
-    mpirun -n 2 sparsecontrol solve study.toml -o out >log 2>&1 || status=$?
+    mpirun -n 2 sparsecontrol solve "$source/demos/plate.toml" -o out >log 2>&1 || status=$?
     cat log
     [ $status -eq 0 ]
     # A run goes on without OpenGL, but the image is meant to have it.

@@ -20,4 +20,16 @@ jobs:
           cache: pip
           cache-dependency-path: constraints.txt
       - run: sudo sh docker/build.sh system
-      - run: make test
+      - run: .ci/run
+
+  image:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - run: docker build -f docker/Dockerfile -t sparsecontrol .
+      - name: Run a demo as another user, into a mounted folder, on two ranks
+        run: |
+          docker run --rm --init --shm-size=1g --user "$(id -u):$(id -g)" -v "$PWD":/study sparsecontrol \
+              mpirun -n 2 sparsecontrol solve /examples/demos/mould_tuned.toml -o out
+          test -O out/report.html
