@@ -13,10 +13,12 @@ dependencies:
   - mpich
   - c-compiler  # forms are compiled at run time
   - h5py>=3.11
+  - jinja2>=3.1
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2
   - pip
+  - plotly>=6
   - python-gmsh>=4.13
   - pyvista>=0.45
   - scipy>=1.13

@@ -26,8 +26,8 @@ def shared_path(tmp_path):
 @pytest.fixture
 def bench(shared_path, monkeypatch):
     """Drawing takes seconds, so only the tests that start a process draw."""
-    monkeypatch.setattr(output, "plot", lambda *_, **__: False)
-    monkeypatch.setattr(output, "draw_chart", lambda file, *_: file.touch())
+    monkeypatch.setattr(output, "gather_drawing", lambda *_: None)
+    monkeypatch.setattr(output, "draw", lambda *_: None)
     return Workbench(shared_path)
 
 

@@ -10,8 +10,8 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy.special import expit, log_softmax
 
 from sparsecontrol.arrays.matrix import Matrix, as_matrix, identity
 from sparsecontrol.arrays.partition import Partition
@@ -111,8 +111,10 @@ class Logistic(Loss):
 
         def expand(scores: Array) -> Expansion:
             margins = signs * scores
-            wrong = expit(-margins)
-            return Expansion(np.logaddexp(0, -margins), -signs * wrong, wrong * expit(margins))
+            wrong = scipy.special.expit(-margins)
+            return Expansion(
+                np.logaddexp(0, -margins), -signs * wrong, wrong * scipy.special.expit(margins)
+            )
 
         return Composed(matrix, expand)
 
@@ -163,7 +165,7 @@ class MultinomialLogistic(Loss):
         chosen = labels == np.arange(classes)
 
         def expand(scores: Array) -> Expansion:
-            logs = log_softmax(scores, axis=1)
+            logs = scipy.special.log_softmax(scores, axis=1)
             shares = np.exp(logs)
             return Expansion(-logs[chosen], shares - chosen, shares, row_coupling=shares)
 

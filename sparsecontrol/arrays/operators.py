@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 import scipy.sparse
 from scipy.sparse import csr_array, eye_array
 

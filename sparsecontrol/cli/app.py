@@ -69,7 +69,8 @@ def _dispatch(options: argparse.Namespace, comm: MPI.Comm) -> int:
         return CONVERGED
     flags = {name: getattr(options, name, None) for name in ("actuators", "radius")}
     placement = {name: value for name, value in flags.items() if value is not None}
-    done = execute(options.command, options.study, options.output, options.resume, placement, comm)
+    files = options.study, options.output
+    done = execute(options.command, *files, options.resume, placement, options.mesh_check, comm)
     return CONVERGED if done else NOT_CONVERGED
 
 
@@ -113,6 +114,11 @@ def _parse(arguments: Sequence[str] | None, comm: MPI.Comm) -> argparse.Namespac
             "-o", "--output", type=Path, default="out", metavar="FOLDER", help="default: out"
         )
         sub.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+        sub.add_argument(
+            "--mesh-check",
+            action=argparse.BooleanOptionalAction,
+            help="check the answer with finer elements; default: yes, unless the mesh is huge",
+        )
         return sub
 
     init = command("init", "write a commented example study with its mesh")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsecontrol.checks import listed
-from sparsecontrol.cli.run import Row
+from sparsecontrol.cli.run import Row, Sheet
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.linalg.collective import global_sum
@@ -16,16 +16,28 @@ from sparsecontrol.study.tables.constraints import SIDES
 _IDLE = "rms_error_without_control"
 
 
-def assess_field(model: Model, result: Result) -> Row:
-    """The figures of a solution with a field as the control, or of a flow."""
-    if not model.tracking:
-        return model.measures(result)
-    response = Response(result.states or [model.state.copy()], result.controls or [model.unknown])
+def field_response(model: Model, result: Result) -> Response:
+    """The answer of a solve with a field as the control."""
+    states, controls = (
+        result.states or [model.state.copy()],
+        result.controls or [model.unknown.copy()],
+    )
     try:
-        idle = [Response(model.simulate(), [])]
+        return Response(states, controls, idle=Response(model.simulate(), []))
     except SolveError:  # A nonlinear equation may have no solution without the control.
-        idle = []
-    figures = assess(model, [response], idle)
+        return Response(states, controls)
+
+
+def field_limits(model: Model, result: Result) -> Row:
+    """How much of such a control is at its bounds, and the `limit_figures` of any constraints."""
+    variable, comm = model.problem.variable, model.context.comm
+    controls = result.controls or [model.unknown]
+    values = np.array([control.x.array[variable.dofs.indices] for control in controls])
+    sizes = abs(values) * variable.space.weights
+    reached = np.zeros(values.shape, bool)
+    for bound in filter(None, model.problem.bounds):
+        reached |= np.isclose(values, bound, rtol=1e-6, atol=0)
+    figures = {"share_at_bounds": global_sum(comm, sizes[reached]) / (global_sum(comm, sizes) or 1)}
     if not model.study.constraints:
         return figures
     dofmap = model.state.function_space.dofmap
@@ -55,22 +67,21 @@ def limit_figures(
     return {"violation": violation, "multipliers": multipliers, "binding_limits": binding}
 
 
-def assess(model: Model, responses: Sequence[Response], idle: Sequence[Response]) -> Row:
-    """The figures of all load cases. They overrule ``converged`` if a state is not physical.
+def assess(model: Model, responses: Sequence[Response]) -> tuple[Row, list[Sheet]]:
+    """The figures of all load cases, and for a study in time the table of its steps.
 
-    Args:
-        model: The study on its mesh.
-        responses: The answer in each case.
-        idle: The same without control, or nothing if that is not known.
+    The figures overrule ``converged`` if a state is not physical.
     """
     assert model.tracking
-    cases, faults = [], []
+    cases, faults, steps = [], [], []
+    names = [table.name for table in model.study.cases] or [""]
     for number, response in enumerate(responses):
         model.context.set_case(number)
         cases.append(measure(model, response))
-        if idle:
-            errors = model.tracking.errors(idle[number].states, idle[number].ignored)
-            cases[-1][_IDLE] = errors["rms_error"]
+        timed = zip(model.context.times[1:].tolist(), cases[-1].pop("steps"), strict=False)
+        steps += [{"case": names[number], "time": time} | row for time, row in timed]
+        if idle := response.idle:
+            cases[-1][_IDLE] = model.tracking.errors(idle.states, idle.ignored)["rms_error"]
         try:
             model.check_states(response.states)
         except SparseControlError as error:
@@ -79,10 +90,12 @@ def assess(model: Model, responses: Sequence[Response], idle: Sequence[Response]
     if tables := model.study.cases:
         weights = [table.weight for table in tables]
         figures = over_cases(cases, weights)
-        if idle:
+        if _IDLE in cases[0]:
             figures[_IDLE] = mean_error([case[_IDLE] for case in cases], weights)
         named = zip(tables, cases, strict=True)
         figures["cases"] = [{"name": t.name, "weight": t.weight} | case for t, case in named]
     else:
         figures = cases[0] | {"cases": []}
-    return figures | ({"converged": False, "message": faults[0]} if faults else {})
+    figures |= {"converged": False, "message": faults[0]} if faults else {}
+    panels = (("time", "state_max"), ("time", "total_strength"))
+    return figures, [Sheet("response", steps, ("case", "time"), panels)] if steps else []

@@ -1,22 +1,19 @@
 """The outcome of a run with devices: what to install where, and how well it does."""
 
 import math
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from sparsecontrol.cli.assessment import assess, limit_figures
-from sparsecontrol.cli.outlines import outlines
-from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
+from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Design, Outcome, Row, Run, Sheet
 from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.space import Array
-from sparsecontrol.placement import CaseResult, Device, Placement, Tuning, tune_devices
-from sparsecontrol.plotting.scene import DeviceMarkers
+from sparsecontrol.placement import CaseResult, Device, tune_devices
 from sparsecontrol.study.device_text import describe
 from sparsecontrol.study.figures import Response, limit_reached
 from sparsecontrol.study.model import Model
-
-type Design = Tuning | Placement
 
 
 def errors_from(model: Model, tracking_error: float) -> Row:
@@ -36,20 +33,20 @@ def design_outcome(run: Run, design: Design, figures: Row) -> Outcome:
         figures["message"] = INTERRUPTED
     strengths = _strengths(model, design)
     responses = [
-        Response(case.states, case.controls, case.ignored, strengths[:, number])
-        for number, case in enumerate(design.cases)
+        Response(case.states, case.controls, case.ignored, strengths[:, number], idle)
+        for number, (case, idle) in enumerate(zip_longest(design.cases, _idle(model)))
     ]
     devices = _devices(model, design, strengths)
-    figures |= {"actuators": len(devices)} | assess(model, responses, _idle(model))
+    found, steps = assess(model, responses)
+    figures |= {"actuators": len(devices)} | found
     figures |= _limits(model, design, figures["rms_error"])
     figures |= {"devices": devices, "warnings": list(design.warnings)}
     fields = _fields(model, design.cases) | {"adjoint": design.adjoint}
-    sheets = [_actuators(model, devices), _schedule(model, design, strengths)]
-    marks: Row = {"devices": _markers(model, design, devices)}
+    sheets = [_actuators(model, devices), _schedule(model, design, strengths), *steps]
     if model.study.constraints.levels:
         states = [state for case in design.cases for state in case.states[-len(case.controls) :]]
-        fields["limit_reached"] = marks["marked"] = limit_reached(model, states)
-    return Outcome(figures, fields, sheets, marks)
+        fields["limit_reached"] = limit_reached(model, states)
+    return Outcome(figures, fields, sheets, design, responses)
 
 
 def _strengths(model: Model, design: Design) -> Array:
@@ -111,8 +108,7 @@ def _actuators(model: Model, devices: list[Row]) -> Sheet:
         dict(zip("xyz", device["centre"], strict=True)) | {name: device[name] for name in names}
         for device in devices
     ]
-    labels = [device["name"] for device in devices]
-    return Sheet("actuators", "Actuators", rows, ("x", "y", "z", *names), labels=labels)
+    return Sheet("actuators", rows, ("x", "y", "z", *names))
 
 
 def _schedule(model: Model, design: Design, strengths: Array) -> Sheet:
@@ -127,7 +123,7 @@ def _schedule(model: Model, design: Design, strengths: Array) -> Sheet:
     ]
     columns = ("device", "case", "time", *_strength_names(model))
     panels = (("time", "strength"),) if len(model.context.times) else ()
-    return Sheet("strengths", "Strengths", rows, columns, panels)
+    return Sheet("strengths", rows, columns, panels)
 
 
 def _limits(model: Model, design: Design, rms_error: float) -> Row:
@@ -160,11 +156,3 @@ def _fields(model: Model, cases: list[CaseResult]) -> dict[str, Any]:
     model.context.set_case(0)
     model.state.x.array[:] = cases[0].states[-1].x.array
     return fields
-
-
-def _markers(model: Model, design: Design, devices: list[Row]) -> DeviceMarkers:
-    names = _strength_names(model)[1:] or ["strength"]
-    points = np.reshape([device["centre"] for device in devices], (-1, 3))
-    points[:, 2] -= model.context.domain.height
-    strengths = np.reshape([[row[name] for name in names] for row in devices], (-1, len(names)))
-    return DeviceMarkers(points, strengths, None, tuple(outlines(model, design.devices)))

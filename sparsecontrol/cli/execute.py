@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sparsecontrol.cli.progress import StopRequest, say
 from sparsecontrol.cli.report.output import write_output
 from sparsecontrol.cli.run import Outcome, Run
 from sparsecontrol.cli.solve import run_solve
+from sparsecontrol.cli.trust import check_mesh, warn_of_reach
 from sparsecontrol.cli.tune import run_tune
 from sparsecontrol.errors import SolveError, SparseControlError
 from sparsecontrol.io.lock import locked
@@ -27,7 +29,13 @@ _COMMANDS = {"solve": run_solve, "path": run_path, "place": run_place}
 
 
 def execute(
-    command: str, file: Path, folder: Path, resume: bool, placement: dict[str, Any], comm: MPI.Comm
+    command: str,
+    file: Path,
+    folder: Path,
+    resume: bool,
+    placement: dict[str, Any],
+    mesh_check: bool | None,
+    comm: MPI.Comm,
 ) -> bool:
     """Run a command and write its results, and tell whether it converged.
 
@@ -37,9 +45,12 @@ def execute(
         folder: The output folder.
         resume: Whether to go on from the folder's checkpoint, if it has one.
         placement: Keys of ``[placement]`` that the command line overrides.
+        mesh_check: In place of that key of ``[solver]``, unless it is None.
         comm: The ranks that share the work.
     """
     study = read_study(file, comm, placement)
+    if mesh_check is not None:
+        study = replace(study, mesh_check=mesh_check)
     with blame(file):
         _check_suits(command, study)
     with locked(folder, comm), _noting_warnings() as noted:
@@ -55,13 +66,15 @@ def execute(
             )
         stop = StopRequest(comm)
         with stop.listening():
+            run = Run(model, checkpoint, stop, earlier)
             with blame(file):
-                outcome = _run(command, Run(model, checkpoint, stop, earlier))
+                outcome = _run(command, run)
             outcome.figures["message"] = study.constraints.in_own_words(outcome.figures["message"])
             say(comm, outcome.figures["message"])
             for sentence in outcome.figures.get("warnings", []):
                 warnings.warn(sentence, stacklevel=1)
-            outcome.figures["warnings"] = list(noted)
+            warn_of_reach(model, outcome)
+            outcome.figures.update(check_mesh(run, outcome), warnings=list(noted))
             written = write_output(folder, command, model, outcome)
     for name, path in written.items():
         say(comm, f"{name}: {path}")

@@ -21,7 +21,7 @@ def run_path(run: Run) -> Outcome:
     measured: tuple[str, ...]
     if model.tracking:
         measured = ("tracking_error", "rms_error", "support_fraction", "actuators")
-        panels = (("support_fraction", "tracking_error"), ("actuators", "tracking_error"))
+        panels = (("support_fraction", "rms_error"), ("actuators", "rms_error"))
     else:
         measured = ("flow_rate", "rigid_fraction", "objective")
         panels = (("weight", "flow_rate"), ("weight", "rigid_fraction"))
@@ -31,13 +31,19 @@ def run_path(run: Run) -> Outcome:
     rows: list[Row] = run.earlier["rows"] if run.earlier else []
     if run.earlier:
         run.checkpoint.restore(model.iterate)
+    saved = len(points)
+
+    def save() -> None:
+        nonlocal saved
+        run.checkpoint.save(model.iterate, points=points, rows=rows)
+        saved = len(points)
 
     def on_point(point: PathPoint, result: Result) -> None:
         points.append(asdict(point))
         row = points[-1] | model.measures(result)
         rows.append({name: value for name, value in row.items() if value is not None})
         if run.checkpoint.due():
-            run.checkpoint.save(model.iterate, points=points, rows=rows)
+            save()
         progress.show(rows[-1])
 
     path = regularization_path(
@@ -49,8 +55,8 @@ def run_path(run: Run) -> Outcome:
         **study.solver,
     )
     result = path.result
-    if result is not None and points:
-        run.checkpoint.save(model.iterate, points=points, rows=rows)
+    if saved < len(points):
+        save()
     if result is None:  # No weight was solved for in this run, so describe the control as it is.
         if points:
             problem.penalty = with_weight(problem.penalty, points[-1]["weight"])
@@ -66,7 +72,7 @@ def run_path(run: Run) -> Outcome:
     if path.critical_weight is not None:
         figures["critical_weight"] = path.critical_weight
     sheets = [
-        Sheet("path", "Trade-off", rows, columns, panels),
+        Sheet("path", rows, columns, panels),
         history_sheet([history_row(record) for record in result.history]),
     ]
     return field_outcome(model, result, figures, sheets)

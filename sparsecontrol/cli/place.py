@@ -37,7 +37,7 @@ def run_place(run: Run) -> Outcome:
         row |= errors_from(model, layout.tracking_error)
         rows.append({name: row[name] for name in _COLUMNS})
         rows[-1] |= {"violation": layout.violation} if study.constraints else {}
-        if len(rows) == count or run.checkpoint.due():
+        if len(rows) == count or run.checkpoint.due():  # The floor that follows may take long.
             save()
         progress.show(rows[-1])
         heartbeat.begin(_task(len(rows), count))
@@ -66,7 +66,7 @@ def run_place(run: Run) -> Outcome:
     outcome = design_outcome(run, placed, figures | floor)
     columns = (*_COLUMNS, *floor, *(["violation"] if study.constraints else []))
     panels = (("count", "rms_error"),)
-    tradeoff = Sheet("tradeoff", "Trade-off", [r | floor for r in rows], columns, panels)
+    tradeoff = Sheet("tradeoff", [r | floor for r in rows], columns, panels)
     texts = {"devices.toml": as_toml(placed.devices, study.devices)}
     return replace(outcome, sheets=[*outcome.sheets, tradeoff], texts=texts)
 

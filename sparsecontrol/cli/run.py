@@ -7,9 +7,13 @@ from mpi4py import MPI
 
 from sparsecontrol.cli.checkpoint import Checkpoint
 from sparsecontrol.cli.progress import StopRequest
+from sparsecontrol.composite.result import Result
+from sparsecontrol.placement import Placement, Tuning
+from sparsecontrol.study.figures import Response
 from sparsecontrol.study.model import Model
 
 type Row = dict[str, Any]
+type Design = Tuning | Placement
 
 INTERRUPTED = "Stopped by a signal. Run the same command with --resume to go on."
 #: The attributes of a result that go into the summary as they are.
@@ -42,23 +46,19 @@ class Run:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table of results, which becomes ``name``.csv and a section of the report.
+    """A table of results, which becomes ``name``.csv.
 
     Attributes:
         name: The stem of its files.
-        heading: Its heading in the report.
         rows: Its rows.
         columns: The columns that the file has even if there is no row. Others follow them.
         panels: Pairs of columns, (horizontal, vertical), to plot in ``name``.png.
-        labels: A name for each row. The report then numbers them, as the picture does devices.
     """
 
     name: str
-    heading: str
     rows: list[Row]
     columns: tuple[str, ...]
     panels: tuple[tuple[str, str], ...] = ()
-    labels: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,14 @@ class Outcome:
         figures: The scalars of the summary, ``converged`` and ``message`` among them.
         fields: Functions by name, or lists of them over time.
         sheets: Tables.
-        marks: Arguments of `plot` that mark devices, a plug or a limit in the picture.
+        solution: What the solver returned.
+        responses: The answer in each load case. A flow has none.
         texts: Further files, by name.
     """
 
     figures: Row
     fields: dict[str, Any]
     sheets: list[Sheet]
-    marks: dict[str, Any] = field(default_factory=dict)
+    solution: Result | Design
+    responses: list[Response]
     texts: dict[str, str] = field(default_factory=dict)

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import cast
 
-from sparsecontrol.cli.assessment import assess_field
+from sparsecontrol.cli.assessment import assess, field_limits, field_response
 from sparsecontrol.cli.progress import ProgressTable
 from sparsecontrol.cli.run import INTERRUPTED, SCALARS, Outcome, Row, Run, Sheet
 from sparsecontrol.composite.result import Iteration, Result
@@ -63,12 +63,17 @@ def _resolve_weight(model: Model) -> dict[str, float]:
 
 
 def field_outcome(model: Model, result: Result, figures: Row, sheets: list[Sheet]) -> Outcome:
-    """The picture marks the rigid zones of a flow, or where the state reaches a limit."""
-    fields, marks = model.fields(result), {} if model.tracking else {"marked": result.rigid}
+    """Describe a field as the control, or a flow."""
+    fields = model.fields(result)
+    if not model.tracking:
+        return Outcome(figures | model.measures(result), fields, sheets, result, [])
     if model.study.constraints.levels:
         states = result.states[1:] if result.states else [model.state]
-        fields["limit_reached"] = marks["marked"] = limit_reached(model, states)
-    return Outcome(figures | assess_field(model, result), fields, sheets, marks)
+        fields["limit_reached"] = limit_reached(model, states)
+    responses = [field_response(model, result)]
+    found, steps = assess(model, responses)
+    figures = figures | found | field_limits(model, result)
+    return Outcome(figures, fields, sheets + steps, result, responses)
 
 
 def history_row(record: Iteration) -> Row:
@@ -80,4 +85,4 @@ def history_row(record: Iteration) -> Row:
 def history_sheet(history: list[Row]) -> Sheet:
     """The table of iterations."""
     panels = (("iteration", "residual"), ("iteration", "objective"))
-    return Sheet("history", "Convergence", history, _COLUMNS, panels)
+    return Sheet("history", history, _COLUMNS, panels)

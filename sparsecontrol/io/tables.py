@@ -23,6 +23,8 @@ _THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]|\.(?=.*,)|,(?=.*\.))\d{3}(\1\d{3}
 _SPREADSHEET_ERROR = re.compile(r"#[#¡A-Z/][#A-Z/0]+[!?]?")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)$")
 _PARAVIEW_AXIS = re.compile(r"points[:_]([012])")
+# Where a formula could begin. In some countries a spreadsheet splits a line at semicolons.
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@＝＋－＠])')
 
 type _Row = tuple[int, list[str]]
 
@@ -194,6 +196,4 @@ def write_table(path: Path, rows: Sequence[Mapping[str, object]], columns: Seque
 
 def _inert(cell: object) -> object:
     """Keep a spreadsheet from running text as a formula."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return "'" + cell
-    return cell
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Polygon
+from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
-from scipy.spatial import ConvexHull
 
 from sparsecontrol.files.archive import replacing
 from sparsecontrol.mesh.groups import Label
@@ -22,7 +23,15 @@ from sparsecontrol.plotting.scene import Panel, Scene, rim
 
 INK, GREY, _PUSH, _PULL = "#30343a", "#e6e8eb", "#d6301f", "#2166ac"
 # Titles come from users' files, so a dollar sign in one is not mathematics.
-STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "hatch.linewidth": 0.6}
+_STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "hatch.linewidth": 0.6}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The settings under which every figure is made and saved."""
+    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
 
 
 def save_figure(path: Path, scene: Scene, images: list[NDArray | None]) -> None:
@@ -35,8 +44,7 @@ def save_figure(path: Path, scene: Scene, images: list[NDArray | None]) -> None:
     width = min(8.0 if aspect < 0.25 else 4.4, 5.0 / aspect)
     tile = np.array([max(width, 3.0) + (0.9 if graphs else 0.2), width * aspect + 1.15])
     size = tile * [columns, rows]
-    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with styled():
         figure = Figure(tuple(size), dpi=150)
 
         def add_axes(number: int, bottom: float, across: float, high: float) -> Axes:
@@ -97,7 +105,7 @@ def _draw_map(
             _draw_lines(axes, seen[rim(data, scene.hatched)], colors=_PUSH, linewidths=1.0)
     if scene.flat or image is None:
         tails, vectors = panel.arrows @ scene.axes.T
-        _draw_arrows(axes, tails, vectors, INK)
+        draw_arrows(axes, tails, vectors, INK)
     _draw_devices(axes, scene)
     axes.set(xlim=scene.window[:2], ylim=scene.window[2:], aspect="equal")
     axes.set_axis_off()
@@ -133,9 +141,10 @@ def _draw_lines(axes: Axes, ends: NDArray, colors: str | NDArray, linewidths: fl
     axes.add_collection(lines)
 
 
-def _draw_arrows(
+def draw_arrows(
     axes: Axes, tails: NDArray, vectors: NDArray, colour: str, width: float = 0.004
 ) -> None:
+    """Arrows at their true length."""
     if len(tails):
         axes.quiver(
             *tails[:, :2].T,
@@ -154,18 +163,13 @@ def _draw_arrows(
 
 def _draw_devices(axes: Axes, scene: Scene) -> None:
     """Numbered dots, sized by strength and blue if it is negative, with arrows for forces."""
-    points, strengths, radius, shapes = scene.devices
-    for shape in shapes:
-        flat = (shape - shape.mean(axis=0)) @ scene.axes[:2].T
-        # Joggling gives a hull also to a shape that is seen edge on.
-        hull = shape[ConvexHull(flat, qhull_options="QJ").vertices] @ scene.axes[:2].T
-        axes.add_patch(Polygon(hull, fill=False, color=_PUSH, linewidth=0.9, zorder=5))
+    points, strengths, radius = scene.devices
     seen, sizes = points @ scene.axes.T, np.linalg.norm(strengths, axis=1)
     largest = sizes.max(initial=0) or 1.0
     if strengths.shape[1] in (2, 3):
         forces = strengths @ scene.axes.T[: strengths.shape[1]]
         longest = 0.12 * (scene.window[1] - scene.window[0])
-        _draw_arrows(axes, seen, forces * longest / largest, _PUSH, width=0.008)
+        draw_arrows(axes, seen, forces * longest / largest, _PUSH, width=0.008)
     halo = [patheffects.withStroke(linewidth=2, foreground="white")]
     for number, ((x, y, _), strength) in enumerate(zip(seen, strengths, strict=True), start=1):
         colour = _PULL if len(strength) == 1 and strength[0] < 0 else _PUSH

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
@@ -15,9 +14,9 @@ from numpy.typing import NDArray
 
 from sparsecontrol.files.archive import replacing
 from sparsecontrol.mesh.data import MeshData
-from sparsecontrol.mesh.elements.shapes import corner_keys
-from sparsecontrol.plotting.figure import GREY, INK, STYLE
-from sparsecontrol.plotting.scene import DeviceMarkers, Scene, make_scene, rim, sides
+from sparsecontrol.plotting.figure import GREY, INK, styled
+from sparsecontrol.plotting.patches import creases, normals
+from sparsecontrol.plotting.scene import DeviceMarkers, Scene, make_scene, sides, skin
 
 _COLOURS = {"region": "#3b8bd0", "boundary": "#e8552d"}
 _PER_PAGE, _MOST_PAGES = 48, 20
@@ -40,7 +39,7 @@ def draw_groups(path: Path, data: MeshData) -> list[Path]:
         warnings.warn(f"Only the first {most} of {len(tiles)} groups are drawn.", stacklevel=2)
     none = np.zeros((0, 3))
     scene, files = make_scene(data, [], none, DeviceMarkers(none, none, None)), []
-    edges = _creases(scene, _skin(data, np.arange(len(data.cells))))
+    edges = creases(scene.points @ scene.axes.T, skin(data, np.arange(len(data.cells))))
     for page, start in enumerate(range(0, min(len(tiles), most), _PER_PAGE), 1):
         files.append(path.with_stem(f"{path.stem}-{page}") if start else path)
         _draw_page(files[-1], scene, edges, tiles[start : start + _PER_PAGE])
@@ -51,8 +50,7 @@ def _draw_page(path: Path, scene: Scene, edges: NDArray, tiles: list[_Tile]) -> 
     columns = min(len(tiles), 6, math.ceil(math.sqrt(len(tiles))))
     rows, high = math.ceil(len(tiles) / columns), 3 * np.clip(scene.aspect, 0.3, 1.3)
     tile = np.array([3.2, high + 0.75])  # inches, with the name above and the extent below
-    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with styled():
         size = tile * [columns, rows]
         figure = Figure(tuple(size), dpi=120)
         for number, each in enumerate(tiles):
@@ -66,13 +64,13 @@ def _draw_page(path: Path, scene: Scene, edges: NDArray, tiles: list[_Tile]) -> 
 
 def _draw_tile(axes: Axes, scene: Scene, edges: NDArray, tile: _Tile) -> None:
     data, seen, colour = scene.data, scene.points @ scene.axes.T, _COLOURS[tile.kind]
-    pieces = _skin(data, tile.members) if tile.kind == "region" else sides(data, tile.members)
+    pieces = skin(data, tile.members) if tile.kind == "region" else sides(data, tile.members)
     if scene.flat and data.cell.dim == 2:
         body = list(seen[data.ordered("vtk"), :2])
         axes.add_collection(PolyCollection(body, color=GREY, linewidths=0.3))
     if pieces.shape[1] > 2:
         pieces = pieces[np.argsort(seen[pieces, 2].mean(axis=1))]
-        light = 0.6 + 0.4 * abs(_normals(seen, pieces) @ [0.2, 0.4, 0.89])
+        light = 0.6 + 0.4 * abs(normals(seen, pieces) @ [0.2, 0.4, 0.89])
         shades = light[:, None] * to_rgb(colour)
         axes.add_collection(PolyCollection(list(seen[pieces, :2]), color=shades, linewidths=0.3))
     elif pieces.shape[1] == 2:
@@ -110,31 +108,3 @@ def _extent(data: MeshData, pieces: NDArray) -> str:
         low, high = f"{values.min():.4g}", f"{values.max():.4g}"
         spans.append(f"{axis} = {low}" if low == high else f"{axis} {low} to {high}")
     return ", ".join(spans)
-
-
-def _skin(data: MeshData, cells: NDArray) -> NDArray:
-    """The corners of what can be seen of these cells: themselves, or of a solid its surface."""
-    return rim(data, cells) if data.cell.dim == 3 else data.ordered("vtk")[cells]
-
-
-def _normals(points: NDArray, pieces: NDArray) -> NDArray:
-    first, second, third = points[pieces[:, :3].T]
-    normals = np.cross(second - first, third - first)
-    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-
-
-def _creases(scene: Scene, pieces: NDArray) -> NDArray:
-    """The edges at which a surface ends, bends sharply or turns away from the viewer."""
-    if pieces.shape[1] == 2:
-        return pieces
-    seen = scene.points @ scene.axes.T
-    edges = np.stack([pieces, np.roll(pieces, 1, axis=1)], axis=2).reshape(-1, 2)
-    keys = corner_keys(edges, len(seen))
-    order = np.argsort(keys)
-    paired = np.flatnonzero(np.diff(keys[order]) == 0)
-    pairs = np.array([order[paired], order[paired + 1]])
-    owners, (start, end) = pairs // pieces.shape[1], seen[edges[pairs[0]].T]
-    side = np.cross(end - start, seen[pieces].mean(axis=1)[owners] - start)[..., 2]
-    bend = abs(_normals(seen, pieces)[owners].prod(axis=0).sum(axis=1))
-    smooth = (bend > math.cos(math.radians(40))) & (side[0] * side[1] <= 0)
-    return np.delete(edges, np.append(pairs[1], pairs[0, smooth]), axis=0)

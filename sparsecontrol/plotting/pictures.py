@@ -114,8 +114,6 @@ def _wait_idly(comm: MPI.Comm) -> None:
 
 
 def _devices(devices: tuple[ArrayLike, ArrayLike] | None, radius: float | None) -> DeviceMarkers:
-    if isinstance(devices, DeviceMarkers):
-        return devices
     try:
         points, strengths = (np.asarray(part, dtype=float) for part in devices or np.zeros((2, 0)))
         if not len(points):

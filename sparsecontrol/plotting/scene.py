@@ -16,15 +16,11 @@ _ARROWS_ACROSS = 18
 
 
 class DeviceMarkers(NamedTuple):
-    """A row of three coordinates and a row of strengths for each device.
-
-    ``shapes`` has, for some of them, the points of which they are the convex hull.
-    """
+    """A row of three coordinates and a row of strengths for each device."""
 
     points: NDArray
     strengths: NDArray
     radius: float | None
-    shapes: tuple[NDArray, ...] = ()
 
 
 @dataclass
@@ -104,18 +100,21 @@ def make_scene(
 ) -> Scene:
     """The scene for fields of ``data``; a group named like a field confines that field."""
     points = _three(data.points)
-    axes = np.eye(3)
-    if data.points.shape[1] == 3:
-        toward = np.array([0.5, -0.7, 0.55])
-        right = np.cross([0, 0, 1], toward)
-        axes = np.array([right, np.cross(toward, right), toward])
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    panels = [_panel(data, points, title) for title in titles]
+    axes = oblique() if data.points.shape[1] == 3 else np.eye(3)
+    panels = [make_panel(data, points, title) for title in titles]
     _share_scales(panels)
     seen = np.vstack([points, *(panel.arrows.sum(axis=0) for panel in panels)]) @ axes[:2].T
     margin = 0.04 * np.ptp(seen, axis=0).max()
     (left, bottom), (right, top) = seen.min(axis=0) - margin, seen.max(axis=0) + margin
     return Scene(data, points, axes, (left, right, bottom, top), panels, hatched, devices)
+
+
+def oblique(above: bool = True) -> NDArray:
+    """The directions to the right, upward and toward the viewer, for a view over a corner."""
+    toward = np.array([0.5, -0.7, 0.55 if above else -0.55])
+    right = np.cross([0, 0, 1], toward)
+    axes = np.array([right, np.cross(toward, right), toward])
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 def sides(data: MeshData, facets: NDArray) -> NDArray:
@@ -134,11 +133,17 @@ def rim(data: MeshData, cells: NDArray) -> NDArray:
     return corners[first[copies == 1]]
 
 
+def skin(data: MeshData, cells: NDArray) -> NDArray:
+    """The corners of what can be seen of these cells: themselves, or of a solid its surface."""
+    return rim(data, cells) if data.cell.dim == 3 else data.ordered("vtk")[cells]
+
+
 def _three(rows: NDArray) -> NDArray:
     return np.pad(rows, [(0, 0), (0, 3 - rows.shape[1])])
 
 
-def _panel(data: MeshData, points: NDArray, title: str) -> Panel:
+def make_panel(data: MeshData, points: NDArray, title: str) -> Panel:
+    """The field of this title. A group of the same name confines it."""
     if (facets := data.boundaries.get(Label(title))) is not None:
         dim, cells, pieces = data.cell.dim - 1, facets // len(data.cell.facets), sides(data, facets)
     else:

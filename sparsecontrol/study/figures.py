@@ -11,12 +11,14 @@ import ufl
 from sparsecontrol.linalg.collective import global_max, global_min, global_sum
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.forms.compilation import compile_form
+from sparsecontrol.placement.geometry.sites import first
 from sparsecontrol.study.model import Model
 
 type Figures = dict[str, Any]
 
 # A state within this share of its greatest size from a limit has reached it.
 _REACHED = 1e-6
+_TIE = 1e-9  # Values this near are equal, so that rounding does not choose among them.
 
 
 @dataclass(frozen=True)
@@ -28,42 +30,66 @@ class Response:
         controls: One Function, or one for each step.
         ignored: Like ``states``: the constant or the plane that does not count as an error.
         strengths: Of the devices, by device, step and component. None for a field as the control.
+        idle: The same case with no control, if that is known.
     """
 
     states: Sequence[Any]
     controls: Sequence[Any]
     ignored: Sequence[Any] | None = None
     strengths: Array | None = None
+    idle: "Response | None" = None
 
 
 def measure(model: Model, response: Response) -> Figures:
-    """The figures of the load case that the model is in. Collective."""
+    """The figures of the load case that the model is in, with a row for each of its ``steps``."""
     tracking, context = model.tracking, model.context
     assert tracking
-    state, components = model.state, model.state.function_space.dofmap.index_map_bs
+    state = model.state
     size = ufl.sqrt(ufl.inner(state, state)) if state.ufl_shape else state
     integral = size * ufl.dx(degree=2 * model.degree)
     volume = context.integral(context.constant(1.0) * ufl.dx(domain=context.mesh))
-    lows, highs, means, totals = [], [], [], []
+    steps: list[Figures] = []
     for step in model.replay(response.states, response.controls):
-        values = state.x.array.reshape(-1, components)
-        values = np.linalg.norm(values, axis=1) if state.ufl_shape else values
-        lows.append(global_min(context.comm, values))
-        highs.append(global_max(context.comm, values, -np.inf))
-        means.append(context.integral(integral) / volume)
-        totals.append(_total(model, response, step))
+        values = sizes(state)
+        steps.append(
+            {
+                "state_min": global_min(context.comm, values),
+                "state_mean": context.integral(integral) / volume,
+                "state_max": global_max(context.comm, values, -np.inf),
+                "total_strength": _total(model, response, step),
+            }
+        )
+    peak = int(np.argmax([row["state_max"] for row in steps]))
     figures: Figures = tracking.errors(response.states, response.ignored)
     lowest, highest = tracking.extremes(response.states, response.ignored)
     figures |= {
         "peak_to_valley": float((highest - lowest).max()),
         "error_min": lowest.tolist() if state.ufl_shape else float(lowest[0]),
         "error_max": highest.tolist() if state.ufl_shape else float(highest[0]),
-        "state_min": min(lows),
-        "state_max": max(highs),
-        "state_mean": float(np.mean(means)),
-        "total_strength": max(totals),
+        "state_min": min(row["state_min"] for row in steps),
+        "state_max": steps[peak]["state_max"],
+        "state_max_at": _place_of_peak(model, response.states[peak - len(steps)]),
+        "state_mean": float(np.mean([row["state_mean"] for row in steps])),
+        "total_strength": max(row["total_strength"] for row in steps),
+        "steps": steps,
     }
     return figures if state.ufl_shape else figures | {"heat_balance": _balance(model, response)}
+
+
+def sizes(state: Any) -> Array:
+    """The values of a scalar Function at this rank's nodes, or the lengths of a vector."""
+    values = state.x.array
+    return (
+        np.linalg.norm(values.reshape(-1, *state.ufl_shape), axis=1) if state.ufl_shape else values
+    )
+
+
+def _place_of_peak(model: Model, state: Any) -> list[float]:
+    comm, values = model.context.comm, sizes(state)
+    highest = global_max(comm, values, -np.inf)
+    points = state.function_space.tabulate_dof_coordinates()
+    place = first(comm, points, values >= highest - _TIE * abs(highest))[2][0]
+    return (place + np.array([0.0, 0.0, model.context.domain.height])).tolist()
 
 
 def _total(model: Model, response: Response, step: int) -> float:
@@ -126,6 +152,7 @@ def over_cases(cases: list[Figures], weights: Sequence[float]) -> Figures:
         "error_max": highest.tolist(),
         "state_min": float(column("state_min").min()),
         "state_max": float(column("state_max").max()),
+        "state_max_at": cases[column("state_max").argmax()]["state_max_at"],
         "state_mean": float(np.average(column("state_mean"), weights=weights)),
         "total_strength": float(column("total_strength").max()),
     }

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
@@ -22,32 +20,17 @@ from sparsecontrol.pde.energy import EnergyProblem
 from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement import Case
-from sparsecontrol.study.mesh_context import MeshContext
-from sparsecontrol.study.start import default_start
+from sparsecontrol.study.discretisation import Discretisation
 from sparsecontrol.study.study import Study
-from sparsecontrol.study.syntax.section import blame
-from sparsecontrol.study.tables.cases import check_added
 from sparsecontrol.study.tables.controls import Control
 from sparsecontrol.study.tables.targets import Target
-from sparsecontrol.study.tracking import FieldTracking, PointTracking
-from sparsecontrol.study.weak_form import WeakForm, energy
+from sparsecontrol.study.weak_form import energy
 
 
-class Model:
-    """Everything that a study's tables make of its mesh. Building it checks them all.
-
-    Args:
-        study: The study.
-        comm: The ranks that share the mesh.
-        domain: In place of the study's own mesh: one that is scaled and has all its groups.
-        degree: In place of the study's own degree of the state.
+class Model(Discretisation):
+    """A discretisation with what is optimised on it. Building it checks all tables.
 
     Attributes:
-        context: The mesh and the clock.
-        state: The state, or the velocity of a flow.
-        unknown: The control, or that velocity again.
-        tracking: The target, if the equation has a control.
-        weak_form: The state equation, if it has a control.
         problem: What the solvers take.
         devices: Those of the ``[[device]]`` tables.
     """
@@ -55,48 +38,20 @@ class Model:
     def __init__(
         self, study: Study, comm: MPI.Comm, domain: Domain | None = None, degree: int | None = None
     ) -> None:
-        equation = study.equation
-        self.study, self.degree = study, degree or equation.degree
-        self.context = context = MeshContext(
-            domain or study.mesh.domain(comm),
-            equation.times,
-            self.degree,
-            [case.coefficients for case in study.cases],
-        )
-        check_added(study.boundaries, context)
-        shape = (context.gdim,) if equation.vector else ()
-        space = fem.functionspace(context.mesh, ("Lagrange", self.degree, shape))
-        self.state = self.unknown = fem.Function(space)
-        initial = context.nodal(equation.initial, space) if equation.initial else None
-        self._previous: Any = initial if len(context.times) else None
-        if initial is not None:
-            self.state.x.array[:] = initial.x.array
-        elif not study.is_linear:
-            self.state.x.array[:] = default_start(study, context)
-        equation.check_at(context, self.state)
+        super().__init__(study, domain or study.mesh.domain(comm), degree or study.equation.degree)
         self._start = self.state.x.array.copy()
-        self.devices = [table.device(context) for table in study.devices]
+        self.devices = [table.device(self.context) for table in study.devices]
         penalty = [table.penalty for table in study.penalties]
-        self.tracking: FieldTracking | PointTracking | None = None
-        self.weak_form: WeakForm | None = None
         self.problem: Any
         if study.control and study.target:
             self.problem = self._control_problem(study.control, study.target, penalty)
         else:
-            form, bcs = energy(study, context, self.state)
+            form, bcs = energy(study, self.context, self.state)
             self.problem = EnergyProblem(energy=form, unknown=self.state, bcs=bcs, penalty=penalty)
 
     def _control_problem(self, control: Control, target: Target, penalty: list[Any]) -> Any:
-        context = self.context
-        self.unknown = control.function(context, self.state.ufl_shape)
-        self.weak_form = weak = WeakForm(
-            self.study, context, self.state, self._previous, self.unknown
-        )
-        self.tracking = (PointTracking if target.file else FieldTracking)(
-            target, context, self.state
-        )
-        if any(case.field for case in self.study.cases):
-            self._follow_fields(target, self.tracking.function)
+        context, weak = self.context, self.weak_form
+        assert weak and self.tracking
         self._check_reach(control, weak.free)
 
         def form(*terms: Any) -> Any:
@@ -124,26 +79,13 @@ class Model:
         if not len(context.times):
             return ControlProblem(misfit=self.tracking.misfit, **common)
         return TimeDependentProblem(
-            previous=self._previous,
+            previous=self.previous,
             times=context.times,
             time=context.time,
             before_step=context.set_time if context.has_moving_values else None,
             terminal_cost=form(final),
             **common,
         )
-
-    def _follow_fields(self, target: Target, function: Any) -> None:
-        """Have ``function`` hold the stored field that each load case takes as its target."""
-        values = []
-        for case in self.study.cases:
-            with blame(f"[[case]] {case.name!r}"):
-                own = replace(target, field=case.field or target.field)
-                field = FieldTracking(own, self.context, self.state).function
-                if field.function_space.ufl_element() != function.function_space.ufl_element():
-                    raise SparseControlError("store all targets at the nodes, or all by cell.")
-            values.append(field.x.array)
-        self.context.on_case.append(lambda case: np.copyto(function.x.array, values[case]))
-        self.context.set_case(0)
 
     def _check_reach(self, control: Control, free: Any) -> None:
         """A flux through a boundary where the state is held would silently do nothing."""
@@ -183,9 +125,9 @@ class Model:
         with self._keeping_values():
             for step, control in enumerate(controls):
                 self.unknown.x.array[:] = control.x.array
-                if self._previous is not None:
+                if self.previous is not None:
                     self.context.set_time(self.context.times[step + 1])
-                    self._previous.x.array[:] = states[step].x.array
+                    self.previous.x.array[:] = states[step].x.array
                 self.state.x.array[:] = states[step - len(controls)].x.array
                 yield step
 
@@ -202,20 +144,20 @@ class Model:
         options = LinearOptions.read(solver["linear_solver"], solver["petsc_options"])
         equation.configure(options.for_state())
         with self._keeping_values():
-            states = [] if self._previous is None else [self._previous.copy()]
+            states = [] if self.previous is None else [self.previous.copy()]
             self.state.x.array[:] = states[0].x.array if states else self._start
             for step, time in enumerate(self.context.times[1:].tolist() or [0.0]):
                 self.unknown.x.array[:] = controls[step].x.array if controls else 0.0
                 self.context.set_time(time)
                 if states:
-                    self._previous.x.array[:] = states[-1].x.array
+                    self.previous.x.array[:] = states[-1].x.array
                 equation.solve(equation.read())
                 states.append(self.state.copy())
         return states
 
     @contextmanager
     def _keeping_values(self) -> Iterator[None]:
-        functions = [f for f in (self.state, self.unknown, self._previous) if f is not None]
+        functions = [f for f in (self.state, self.unknown, self.previous) if f is not None]
         kept = [function.x.array.copy() for function in functions]
         try:
             yield

@@ -58,6 +58,7 @@ class Study:
         path: Those of `regularization_path`.
         placement: Those of `place_actuators`, and ``actuators``, which is 0 if it is not given.
         floor: Whether `place` also finds what any number of devices could reach.
+        mesh_check: Whether to check the answer with finer elements. None leaves it to their size.
     """
 
     file: Path
@@ -75,6 +76,7 @@ class Study:
     path: dict[str, Any]
     placement: dict[str, Any]
     floor: bool
+    mesh_check: bool | None
     constraints: Constraints
     cases: list[LoadCase]
     devices: list[DeviceTable]
@@ -121,6 +123,7 @@ def parse_study(text: str, file: Path, placement: dict[str, Any] | None = None) 
     if controlled:
         target = read_target(_target_section(top), equation, file.parent)
         cases, boundaries = read_cases(top, equation, boundaries, target, units)
+    solver = top.table("solver")
     placing = top.table("placement").updated(placement or {})
     return Study(
         file=file,
@@ -134,10 +137,11 @@ def parse_study(text: str, file: Path, placement: dict[str, Any] | None = None) 
         target=target,
         control=read_control(top.table("control")) if controlled else None,
         penalties=read_penalties(top.tables("penalty"), equation),
-        solver=_read_solver(top.table("solver")),
+        solver=_read_solver(solver),
         path=_read_path(top.table("path")),
         placement=read_placement(placing, equation),
         floor=placing.flag("floor", True),
+        mesh_check=solver.flag("mesh_check", True) if "mesh_check" in solver else None,
         constraints=read_constraints(top.table("constraints")),
         cases=cases,
         devices=read_devices(top.tables("device"), equation, [case.name for case in cases]),
@@ -163,7 +167,9 @@ def _read_equation(section: Section) -> Equation:
 
 
 def _read_solver(section: Section) -> dict[str, Any]:
-    section.allow(("method", "rtol", "max_iterations", "linear_solver", "petsc_options"))
+    section.allow(
+        ("method", "rtol", "max_iterations", "linear_solver", "petsc_options", "mesh_check")
+    )
     options = {
         "method": section.choice("method", METHODS, "auto"),
         "rtol": section.number("rtol", 1e-8, positive=True),

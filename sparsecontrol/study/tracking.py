@@ -56,6 +56,10 @@ class _Tracking:
         norm = math.sqrt(max(square, 0.0))
         return {"tracking_error": norm, "rms_error": norm / math.sqrt(self.extent)}
 
+    def mean_square(self) -> float:
+        """That of the error of the state as it stands."""
+        return max(self._square(), 0.0) / self._size()
+
     def extremes(self, states: States = None, ignored: States = None) -> tuple[Array, Array]:
         """The least and the greatest state − target, of each tracked component."""
         found = [
@@ -135,17 +139,18 @@ class FieldTracking(_Tracking):
         state, target = (f.x.array.reshape(-1, block) for f in (self._state, self.function))
         return np.delete(state[self._nodes[0]] - target[self._nodes[1]], self._free, axis=1)
 
-    def difference(self, state: Any, ignored: Any = None) -> Any:
-        """State − target, for a target at the nodes. One component alone is a signed scalar."""
+    def differences(self, state: Any, ignored: Any = None) -> dict[int, Any]:
+        """State − target in each tracked component. It is cellwise if the target is."""
         difference = state.copy()
-        values = difference.x.array
-        values -= self.function.x.array + (0.0 if ignored is None else ignored.x.array)
-        tracked = set(range(math.prod(state.ufl_shape))) - set(self._free)
-        if self._free and len(tracked) == 1:
-            return difference.sub(tracked.pop()).collapse()
-        for index in self._free:
-            values[index :: difference.function_space.dofmap.index_map_bs] = 0.0
-        return difference
+        difference.x.array[:] -= 0.0 if ignored is None else ignored.x.array
+        if self.function.function_space != state.function_space:
+            nodal, difference = difference, self.function.copy()
+            difference.interpolate(nodal)
+        difference.x.array[:] -= self.function.x.array
+        if not state.ufl_shape:
+            return {0: difference}
+        tracked = [k for k in range(state.ufl_shape[0]) if k not in self._free]
+        return {k: difference.sub(k).collapse() for k in tracked}
 
 
 def _stored_field(target: Target, context: MeshContext, state: Any) -> Any:
@@ -219,3 +224,19 @@ class PointTracking(_Tracking):
 
     def _differences(self) -> Array:
         return self._plain.errors().reshape(-1, self._state.function_space.dofmap.index_map_bs)
+
+    def differences(self, state: Any, ignored: Any = None) -> tuple[Array, Array]:
+        """This rank's points, and state − target there by component."""
+        values, space = self._state.x.array, self._state.function_space
+        kept = values.copy()
+
+        def observed(field: Any) -> Array:
+            values[:] = field
+            return self._differences()
+
+        errors = observed(state.x.array - (0.0 if ignored is None else ignored.x.array))
+        # A state that equals a coordinate shows that coordinate of each point.
+        coordinates = np.repeat(space.tabulate_dof_coordinates(), errors.shape[1], axis=0)
+        points = np.array([(observed(axis) - observed(0.0))[:, 0] for axis in coordinates.T]).T
+        values[:] = kept
+        return points, errors

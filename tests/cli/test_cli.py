@@ -33,7 +33,7 @@ def test_from_init_to_a_report_with_placed_heaters(tmp_path):
     header, *devices = (folder / "out/actuators.csv").read_text().splitlines()
     assert (header, len(devices)) == ("x,y,z,strength", 2)
     page = Page(folder / "out/report.html")
-    assert [link[:27] for link in page.links] == ["data:image/png;base64,iVBOR"] * 2
+    assert [link[:27] for link in page.links] == ["data:image/png;base64,iVBOR"] * 3
     assert (folder / "study.toml").read_text() in page.text
     assert "dolfinx" in page.text
 
@@ -64,8 +64,8 @@ def test_the_tutorial(bench):
         assert math.hypot(x, y) + 0.012 <= 0.11 and math.hypot(x, y + 0.097) - 0.012 >= 0.0046
 
     unscaled = blocks["toml"].replace("scale = 0.001", "") + "floor = false"
-    (warning,) = bench.run(unscaled, "--actuators=3", command="place")["warnings"]
-    assert "far below the cells' size" in warning
+    small, weak = bench.run(unscaled, "--actuators=3", command="place")["warnings"]
+    assert "far below the cells' size" in small and "out of reach" in weak
 
 
 def test_init_overwrites_nothing(tmp_path, capsys):

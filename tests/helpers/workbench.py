@@ -60,8 +60,9 @@ class Workbench:
         COMM.barrier()
 
     def status(self, text, *flags, command="solve"):
+        """The mesh check compiles further forms, so it runs only with the flag --mesh-check."""
         self.write("study.toml", text)
-        return main([command, str(self.study), "-o", str(self.out), *flags])
+        return main([command, str(self.study), "-o", str(self.out), "--no-mesh-check", *flags])
 
     def run(self, text, *flags, command="solve"):
         assert self.status(text, *flags, command=command) == 0

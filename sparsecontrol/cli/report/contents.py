@@ -1,103 +1,249 @@
 """What the report of a run says, and in which order: the answer first, the solver last."""
 
-from pathlib import Path
+from typing import Any
 
-from sparsecontrol.cli.report.page import Report
-from sparsecontrol.cli.run import SCALARS, Outcome, Row, Sheet
-from sparsecontrol.study.study import Study
-
-_ANSWER = (
-    "rms_error",
-    "rms_error_without_control",
-    "rms_floor",
-    "peak_to_valley",
-    "state_min",
-    "state_mean",
-    "state_max",
-    "total_strength",
-    "flow_rate",
-    "rigid_fraction",
+from sparsecontrol.cli.report.tables import (
+    Table,
+    balance_table,
+    device_table,
+    figure_table,
+    limit_table,
+    point,
 )
-_DETAILS = (*SCALARS, "tracking_error", "violation", "weight", "critical_weight")
-_LIMITS = ("limit", "device", "multiplier", "rms_per_unit")
-# A coordinate or a flow below this share of the largest is a rounding error.
-_NOISE = 1e-12
+from sparsecontrol.cli.report.words import Words, number
+from sparsecontrol.cli.run import SCALARS, Outcome, Row, Sheet
+
+#: Paragraphs, tables and pictures.
+type Blocks = list[Any]
+
+_IDLE = "rms_error_without_control"
+_OF_A_CASE = ("rms_error", _IDLE, "peak_to_valley", "state_min", "state_max", "total_strength")
+_DETAILS = (*SCALARS, "tracking_error", "violation", "weight", "critical_weight", "cells", "ranks")
 
 
-def compose(picture: Path, study: Study, outcome: Outcome, facts: Row, versions: Row) -> Report:
-    """The page. The plots of the sheets lie beside ``picture``."""
-    figures = outcome.figures
-    report = Report(study.title, figures["message"], figures["converged"], study.units)
-    for sentence in figures["warnings"]:
-        report.warning(sentence)
-    report.picture(picture, "the solution on the geometry")
-    if "limit_reached" in outcome.fields and _limits_the_state(figures):
-        report.note("In the hatched cells the state reaches a limit, in some case or step.")
-    report.heading("Result")
-    report.facts({name: figures[name] for name in _ANSWER if name in figures})
-    if cases := figures.get("cases"):
-        report.table(cases, ["name", "weight", *(name for name in _ANSWER if name in cases[0])])
-    for sheet in outcome.sheets:
-        if sheet.name != "history":
-            _add_sheet(report, sheet, picture.parent)
-    if limits := figures.get("binding_limits"):
-        report.heading("Limits that are reached")
-        report.note("Easing a limit by one unit lowers the objective by its multiplier.")
-        report.table(limits, [name for name in _LIMITS if any(name in row for row in limits)])
-    _add_balance(report, [each for each in cases or [figures] if "heat_balance" in each], study)
-    report.heading("Solver")
-    details = {name: figures[name] for name in _DETAILS if name in figures and name != "message"}
-    report.facts(details | facts)
-    for sheet in outcome.sheets:
-        if sheet.name == "history":
-            _add_sheet(report, sheet, picture.parent)
-    report.heading("Study")
-    report.listing(study.text)
-    report.heading("Versions")
-    report.facts(versions)
-    return report
+def compose(words: Words, summary: Row, outcome: Outcome) -> Row:
+    """The variables of the template."""
+    sheets = {sheet.name: sheet for sheet in outcome.sheets}
+    sections = {
+        "Devices" if summary["method"] in ("rating", "tuning") else "What to install": (
+            _devices(words, outcome, sheets)
+        ),
+        "Result": _result(words, summary, outcome),
+        "Load cases": _cases(words, summary),
+        "Over time": _chart(words, sheets.get("response"), "the state and the total over time"),
+        "Limits": _limits(words, summary),
+        "Heat balance" if words.state == "temperature" else "Balance": _balance(words, summary),
+        "Trade-off": _trade_off(words, summary, sheets),
+        "How far to trust it": _trust(words, summary),
+        "Solver": _solver(words, summary, sheets),
+    }
+    study = words.study
+    kind = "in time" if len(study.equation.times) else "steady"
+    return {
+        "title": study.title,
+        "subtitle": f"{study.file.name} · sparsecontrol {summary['command']} · "
+        f"{words.dimension}D, {kind}, {summary['cells']:,} cells",
+        "failure": "" if summary["converged"] else summary["message"],
+        "answer": _answer(words, summary),
+        "warnings": summary["warnings"],
+        "tiles": _tiles(words, summary),
+        "sections": [{"heading": h, "blocks": blocks} for h, blocks in sections.items() if blocks],
+        "study": study.text,
+        "versions": " · ".join(f"{name} {v}" for name, v in summary["versions"].items()),
+    }
 
 
-def _limits_the_state(figures: Row) -> bool:
-    return any(row["limit"].endswith("_state") for row in figures["binding_limits"])
+def _answer(words: Words, summary: Row) -> str:
+    def told(key: str) -> str:
+        return words.quantity(key, summary[key], 3)
 
-
-def _add_sheet(report: Report, sheet: Sheet, folder: Path) -> None:
-    report.heading(sheet.heading)
-    if sheet.panels and sheet.rows:
-        report.picture(folder / f"{sheet.name}.png", sheet.heading)
-    rows = sheet.rows
-    columns = [name for name in sheet.columns if any(row.get(name, "") != "" for row in rows)]
-    if sheet.labels:
-        size = max(abs(row[axis]) for row in rows for axis in "xyz")
-        rows = [
-            row
-            | {"no.": number, "name": name}
-            | {axis: 0.0 for axis in "xyz" if abs(row[axis]) < _NOISE * size}
-            for number, (name, row) in enumerate(zip(sheet.labels, rows, strict=True), 1)
-        ]
-        columns = ["no.", "name", *columns]
-    report.table(rows, columns)
-
-
-def _add_balance(report: Report, cases: list[Row], study: Study) -> None:
-    rows = []
-    for case in cases:
-        balance = case["heat_balance"]
-        row = {"case": case["name"]} if "name" in case else {}
-        row |= {"supplied": balance["supplied"], "in the body": balance["body"]}
-        row |= {f"through {name}": flow for name, flow in balance["boundaries"].items()}
-        row |= {"stored": balance["stored"]} if len(study.equation.times) else {}
-        row["imbalance"] = balance["imbalance"]
-        flows = {key: abs(flow) for key, flow in row.items() if key != "case"}
-        noise = [key for key, flow in flows.items() if flow < _NOISE * max(flows.values())]
-        rows.append(row | dict.fromkeys(noise, 0.0))
-    if rows:
-        report.heading("Heat balance")
-        kind = (
-            "energy that flows in over the whole run"
-            if "stored" in rows[0]
-            else "power that flows in"
+    last = " at the last weight of the path" * (summary["command"] == "path")
+    if "flow_rate" in summary:
+        stress = (
+            f"At a yield stress of {number(summary['weight'])} the"
+            if "weight" in summary
+            else "The"
         )
-        report.note(f"The {kind}. A loss is negative.")
-        report.table(rows, list(rows[0]))
+        rigid = f"{told('rigid_fraction')} of the section is rigid"
+        return f"{stress} flow rate is {told('flow_rate')}, and {rigid}."
+    if "devices" in summary:
+        count = summary["actuators"]
+        means = f"{count or 'no'} {words.device}{'s' * (count != 1)}"
+    else:
+        means = (
+            f"{words.strength} applied to {told('support_fraction')} of the allowed region{last}"
+        )
+    without = f", against {told(_IDLE)} without control" if _IDLE in summary else ""
+    most = "up to " * bool(len(summary["cases"]) > 1 or len(words.study.equation.times))
+    return (
+        f"With {means}, the {words.state} misses its target by {told('rms_error')} rms{without}. "
+        f"That takes {most}{_total(words, summary)} in all."
+    )
+
+
+def _total(words: Words, summary: Row) -> str:
+    total = summary["total_strength"]
+    if words.thickness:
+        return f"{number(total * words.thickness)} {words.whole_unit}".strip()
+    unit = words.unit("strength")
+    return f"{number(total)} {unit}" if unit else f"a {words.strength} of {number(total)}"
+
+
+def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
+    """The main figures, each with a remark."""
+    remarks = dict.fromkeys(("flow_rate", "rigid_fraction"), "")
+    if "rms_error" in summary:
+        place, ends = summary["state_max_at"], (summary["error_min"], summary["error_max"])
+        place = point(place[: 3 if place[2] else words.gdim], max(map(abs, place)))
+        idle = words.quantity(_IDLE, summary.get(_IDLE, 0.0))
+        several = isinstance(ends[0], list) and len(ends[0]) > 1
+        remarks = {
+            "rms_error": f"{idle} without control" * (_IDLE in summary),
+            "peak_to_valley": "in the worst direction"
+            if several
+            else f"errors from {number(ends[0], 3)} to {words.quantity('state', ends[1], 3)}",
+            "state_max": f"at {place} {words.unit('x')}",
+            "total_strength": "per unit of thickness" * (words.dimension == 2),
+        }
+    tiles = [(words.name(k), words.quantity(k, summary[k]), text) for k, text in remarks.items()]
+    if words.thickness and "total_strength" in summary:
+        thickness = f"for a thickness of {words.quantity('x', words.thickness)}"
+        tiles[-1] = tiles[-1][0], _total(words, summary), thickness
+    if "mesh_error" not in summary:
+        return [*tiles, ("mesh error", "not checked", "")]
+    error = words.quantity("mesh_error", summary["mesh_error"])
+    return [*tiles, ("mesh error", error, "change with finer elements")]
+
+
+def _picture(name: str, shows: str) -> Row:
+    return {"picture": name, "shows": shows}
+
+
+def _chart(words: Words, sheet: Sheet | None, shows: str, folded: bool = True) -> Blocks:
+    if not (sheet and sheet.rows):
+        return []
+    keys = list(sheet.columns if sheet.name != "response" else sheet.rows[0])
+    if sheet.name in ("tradeoff", "path"):
+        keys = [
+            key
+            for key in keys
+            if key not in ("tracking_error", "floor", "pde_solves", "iterations")
+        ]
+    table = figure_table(words, sheet.rows, keys, folded)
+    return [_picture(sheet.name, shows), table] if sheet.panels else [table]
+
+
+def _devices(words: Words, outcome: Outcome, sheets: dict[str, Sheet]) -> Blocks:
+    if not outcome.figures.get("devices"):
+        return []
+    blocks: Blocks = [device_table(words, outcome)]
+    control = words.study.control
+    note = "Positions are those of the centres, and the shapes are drawn to scale."
+    note += " Devices may stand in the yellow part." * bool(control and control.region.names)
+    if words.dimension == 2:
+        note += f" In 2D a {words.strength} is for one unit of thickness"
+        note += ", unless it says otherwise." if words.thickness else "."
+    blocks += [note, _picture("layout", "the devices in a plan")] * (words.gdim > 1)
+    schedule = sheets["strengths"]
+    if schedule.panels:
+        blocks.append(f"The schedule. Each {words.strength} holds for one step.")
+    if schedule.panels or len(words.study.cases) > 1:
+        blocks += _chart(words, schedule, "the schedule")
+    return blocks
+
+
+def _result(words: Words, summary: Row, outcome: Outcome) -> Blocks:
+    target, notes = words.study.target, []
+    if target:
+        out = {"mean": ", less its mean", "plane": ", less its best plane"}.get(
+            target.ignore or "", ""
+        )
+        notes.append(
+            f"The error is {words.state} − target{out}: red is above, and blue below. Its rms is "
+            "the root of its mean square where it is tracked."
+        )
+    else:
+        notes.append("The hatched zones are rigid.")
+    if any(row["limit"].endswith("_state") for row in summary.get("binding_limits", [])):
+        notes.append(
+            f"Cells with a pink edge reach a limit of the {words.state}, in some case or step."
+        )
+    if len(summary.get("cases", [])) > 1:
+        notes.append("The errors are those of the three worst cases at most, the worst first.")
+    return [_picture("solution", "the result on the part"), " ".join(notes), {"turnable": True}]
+
+
+def _cases(words: Words, summary: Row) -> Blocks:
+    cases = summary.get("cases")
+    return [figure_table(words, cases, ("name", "weight", *_OF_A_CASE))] if cases else []
+
+
+def _limits(words: Words, summary: Row) -> Blocks:
+    blocks: Blocks = []
+    if share := summary.get("share_at_bounds"):
+        told = words.quantity("_fraction", share)
+        blocks.append(
+            f"{told} of the {words.strength} is applied at the limit of [control] bounds."
+        )
+    if summary.get("violation", 0.0) > 1e-6:
+        return [*blocks, "The limits are not met."]
+    if summary.get("binding_limits"):
+        blocks += [
+            "These limits bind. Their cost holds for small changes.",
+            limit_table(words, summary),
+        ]
+    elif "binding_limits" in summary and summary["method"] != "rating":
+        blocks.append("No other limit binds." if blocks else "No limit binds.")
+    return blocks
+
+
+def _balance(words: Words, summary: Row) -> Blocks:
+    cases = [each for each in summary.get("cases") or [summary] if "heat_balance" in each]
+    what = "The energy of the whole run" if len(words.study.equation.times) else "The steady flows"
+    return [f"{what}. A loss is negative.", balance_table(words, cases)] if cases else []
+
+
+def _trade_off(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
+    blocks = _chart(words, sheets.get("tradeoff") or sheets.get("path"), "the trade-off")
+    if blocks and "rms_floor" in summary:
+        floor = words.quantity("rms_floor", summary["rms_floor"], 3)
+        blocks.insert(
+            0,
+            f"The floor is {floor}: within the same region and limits, no number of "
+            f"{words.device}s gives a lower rms error.",
+        )
+    return blocks
+
+
+def _trust(words: Words, summary: Row) -> Blocks:
+    blocks: Blocks = ["The answer was not checked with finer elements."]
+    if finer := summary.get("finer"):
+        degree = words.study.equation.degree
+        rows = [[words.label(k), number(summary[k]), number(value)] for k, value in finer.items()]
+        what = (
+            f"The same {words.strength}s were applied" if words.strength else "The flow was found"
+        )
+        blocks = [
+            f"{what} again with elements of one degree more, on the same cells. That does not "
+            "check how well the cells follow the part's shape"
+            + ", or the length of the time steps" * bool(len(words.study.equation.times))
+            + ".",
+            Table(["", f"degree {degree}", f"degree {degree + 1}"], rows),
+        ]
+    if words.dimension > 1 and any(
+        "position" in e and "shape" not in e for e in summary.get("devices", [])
+    ):
+        blocks.append(
+            f"The {words.state} right at a point source grows without end as the cells shrink. "
+            "Give the devices a shape before relying on its peak."
+        )
+    if summary["command"] == "place":
+        blocks.append("The search for places is a heuristic, so a better layout may exist.")
+    return blocks
+
+
+def _solver(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
+    keys = [key for key in _DETAILS if summary.get(key) is not None and key != "message"]
+    rows = [[words.name(key), number(summary[key], 6)] for key in keys]
+    history = _chart(words, sheets.get("history"), "the convergence")
+    return [summary["message"], Table([], rows), *history]

@@ -16,20 +16,20 @@ import numpy as np
 import scipy
 
 from sparsecontrol import __version__
-from sparsecontrol.cli.report.charts import draw_chart
 from sparsecontrol.cli.report.contents import compose
-from sparsecontrol.cli.report.panels import picture_panels
+from sparsecontrol.cli.report.page import write_page
+from sparsecontrol.cli.report.panels import gather_drawing
+from sparsecontrol.cli.report.pictures import PICTURE, draw, figures, picture_names
+from sparsecontrol.cli.report.words import Words
 from sparsecontrol.cli.run import Outcome, Row
 from sparsecontrol.files.archive import FORMAT_VERSION, replacing, writing
 from sparsecontrol.io.publish import publishing
 from sparsecontrol.io.results import save_fields
 from sparsecontrol.io.tables import write_table
 from sparsecontrol.linalg.collective import on_root
-from sparsecontrol.plotting.pictures import plot
+from sparsecontrol.plotting.drawing import Drawing
 from sparsecontrol.study.model import Model
-from sparsecontrol.study.study import Study
 
-PICTURE = "solution.png"
 REPORT = "report.html"
 
 
@@ -57,7 +57,7 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
     }
     summary = {"format_version": FORMAT_VERSION, **outcome.figures, **facts}
     summary |= {"units": asdict(study.units), "study": study.document, "versions": versions()}
-    later = [PICTURE, REPORT, *(f"{sheet.name}.png" for sheet in outcome.sheets if sheet.panels)]
+    later = [REPORT, *picture_names(outcome)]
     keep = not summary["converged"] and on_root(comm, lambda: _holds_converged_run(folder))
     with publishing(folder, comm, keep_earlier=keep) as staging:
         on_root(comm, lambda: _write_numbers(staging, summary, outcome))
@@ -67,9 +67,10 @@ def write_output(folder: Path, command: str, model: Model, outcome: Outcome) -> 
             on_root(comm, (staging / name).touch)
     for name in later:
         on_root(comm, (folder / name).unlink)
-    panels, measures = picture_panels(model, outcome)
-    drawn = plot(folder / PICTURE, panels, on=measures, **outcome.marks)
-    on_root(comm, lambda: _write_report(folder, study, outcome, facts))
+    words = Words.of(model)
+    drawing = gather_drawing(model, outcome, words)
+    on_root(comm, lambda: _write_report(folder, words, summary, outcome, drawing))
+    drawn = on_root(comm, (folder / PICTURE).exists)
     return {"Report": folder / REPORT} | ({"Picture": folder / PICTURE} if drawn else {})
 
 
@@ -100,12 +101,13 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write_report(folder: Path, study: Study, outcome: Outcome, facts: Row) -> None:
-    for sheet in (each for each in outcome.sheets if each.panels and each.rows):
+def _write_report(
+    folder: Path, words: Words, summary: Row, outcome: Outcome, drawing: Drawing | None
+) -> None:
+    for name, make in figures(words, outcome, drawing).items():
         try:
-            with replacing(folder / f"{sheet.name}.png") as scratch:
-                draw_chart(scratch, sheet.rows, sheet.panels, study.units)
-        except Exception as error:  # The results matter more than their plot.
-            warnings.warn(f"The plot {sheet.name}.png could not be drawn: {error}", stacklevel=1)
+            draw(folder / name, make)
+        except Exception as error:  # The results matter more than their picture.
+            warnings.warn(f"The picture {name} could not be drawn: {error}", stacklevel=1)
     with replacing(folder / REPORT) as scratch:
-        compose(folder / PICTURE, study, outcome, facts, versions()).save(scratch)
+        write_page(scratch, folder, compose(words, summary, outcome), drawing)

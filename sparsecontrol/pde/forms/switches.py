@@ -6,7 +6,7 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -72,7 +72,7 @@ _OPERATIONS: dict[str, Callable] = {
     "OrCondition": np.logical_or,
     "NotCondition": np.logical_not,
     "Ln": np.log,
-    "Erf": scipy.special.erf,
+    "Erf": lambda x: scipy.special.erf(x),  # SciPy loads that module only when it is used.
     "Variable": lambda a, _: a,
     **dict.fromkeys(("PositiveRestricted", "NegativeRestricted"), np.positive),
     **{name: getattr(np, f"arc{name[1:]}") for name in ("Acos", "Asin", "Atan")},

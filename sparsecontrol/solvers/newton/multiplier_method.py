@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sparsecontrol.linalg.collective import global_sum
 from sparsecontrol.linalg.space import Array, Mask

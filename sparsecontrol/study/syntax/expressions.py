@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 import ufl
 
 from sparsecontrol.errors import SparseControlError
@@ -54,7 +54,7 @@ _FUNCTIONS = {
     "ln": Operation(1, np.log, ufl.ln),
     "log": Operation(1, np.log, ufl.ln),
     "log10": Operation(1, np.log10, lambda a: ufl.ln(a) / math.log(10)),
-    "erf": Operation(1, scipy.special.erf, ufl.erf),
+    "erf": Operation(1, lambda x: scipy.special.erf(x), ufl.erf),
     "abs": Operation(1, np.abs, abs),
     "min": Operation(2, np.minimum, ufl.min_value),
     "max": Operation(2, np.maximum, ufl.max_value),

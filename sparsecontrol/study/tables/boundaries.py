@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy.constants import Stefan_Boltzmann
 from ufl import inner
 
 from sparsecontrol.errors import SparseControlError
@@ -140,7 +140,10 @@ def impose(
         condition.loads.append(transfer * inner(ambient, test) * ds)
     if boundary.radiation:
         emissivity, ambient = (context.symbolic(part, boundary.on) for part in boundary.radiation)
-        factor, offset = Stefan_Boltzmann * emissivity, context.constant(units.kelvin_at_zero or 0)
+        factor, offset = (
+            scipy.constants.Stefan_Boltzmann * emissivity,
+            context.constant(units.kelvin_at_zero or 0),
+        )
         absolute = state + offset
         # With its sign, T⁴ has no second root below absolute zero for Newton's method to find.
         condition.operators.append(factor * absolute**3 * abs(absolute) * test * ds)

@@ -1,0 +1,1 @@
+"""The check of an answer with elements of one degree more."""
