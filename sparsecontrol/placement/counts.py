@@ -131,7 +131,7 @@ class Counts:
         """Search on the equation as linearised at the latest design, until the layout rests."""
         latest, best, finder = self.design, None, self._strategy.general
         for done in range(_LINEARISATIONS):
-            bases = [case.trajectory.without(case.loads) for case in latest.cases]
+            bases = latest.bases()
             if done < _WHOLE_SEARCHES:
                 found, settled = finder.find(count, found, bases)
             else:
@@ -193,7 +193,7 @@ class Counts:
         else:
             message = f"Placed {len(positions)} of at most {count} devices."
             message += " No further one was found to lower the error." * (len(positions) < count)
-            message += outcome.remarks()
+            message += outcome.remarks(floor)
             if unsettled:
                 message += (
                     f" Not converged for the counts {unsettled}: the effects of some devices may "

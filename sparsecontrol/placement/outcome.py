@@ -53,8 +53,7 @@ class Outcome:
         for step in range(len(self._job.system.lengths)):
             values = np.zeros((len(self._job.sources.weights), unknown.dofs.block))
             for source, strengths in self.strengths.items():
-                vector = strengths[case, step] @ source.directions
-                values[source.control.nodes] += np.outer(source.control.values, vector)
+                source.control.add_to(values, strengths[case, step] @ source.directions)
             unknown.write(values.ravel())
             arrays.append(unknown.function.x.array.copy())
         return arrays
@@ -153,8 +152,8 @@ class Outcome:
             "device_multipliers": [tuple(pair) for pair in devices.tolist()],
         }
 
-    def remarks(self) -> str:
-        """Sentences on the limits that are reached, and on those that cannot be met."""
+    def remarks(self, floor: float | None) -> str:
+        """Sentences on the limits that are reached, on those that cannot be met, and the floor."""
         free = [(s, self.strengths[s]) for s in self._design.sources]
         limited = sum(
             bool(np.any(((x <= s.lower) | (x >= s.upper)) & (s.lower < s.upper))) for s, x in free
@@ -163,6 +162,8 @@ class Outcome:
         if self._design.violation > TOLERANCE:
             text += f" These limits cannot be met: {'; '.join(self._broken())}."
             text += " The strengths come as near to them as they can." * bool(free)
+        if floor is not None and not self._job.system.linear:
+            text += " The floor is an estimate, from the equation as linearised at these devices."
         return text
 
     def _broken(self) -> list[str]:
@@ -199,7 +200,7 @@ class Outcome:
                 cut.append(_label(device))
         overhang = (
             f"These devices overhang the edge of their region, and inject their whole strength in "
-            f"what is left: {', '.join(cut)}."
+            f"what is left: {', '.join(cut)}. Move them, make them smaller, or widen the region."
         )
         return small[:1] + [overhang] * bool(cut) + self._overlaps()
 
@@ -217,7 +218,8 @@ class Outcome:
             if shapes and not source.body and (edge := sources.obstacle(source.device)):
                 pairs += [(source.device, device) for device, body in shapes if crosses(body, edge)]
         names = "; ".join(f"{_label(one)} and {_label(other)}" for one, other in pairs[:_NAMED])
-        return [f"These devices overlap: {names}{'; …' * (len(pairs) > _NAMED)}."] * bool(pairs)
+        more = "; …" * (len(pairs) > _NAMED)
+        return [f"These devices overlap: {names}{more}. Move them apart."] * bool(pairs)
 
 
 def _label(device: Device) -> str:

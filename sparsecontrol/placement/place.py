@@ -14,12 +14,12 @@ from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement import arguments
 from sparsecontrol.placement.counts import Counts
 from sparsecontrol.placement.devices import Case, Device, Direction, Limits
+from sparsecontrol.placement.floor.bound import UNFINISHED, find_floor
 from sparsecontrol.placement.interruption import Pause
 from sparsecontrol.placement.model.candidates import find_candidates
 from sparsecontrol.placement.model.job import prepare
 from sparsecontrol.placement.results import Layout, Placement
 from sparsecontrol.placement.shapes import Shape
-from sparsecontrol.placement.strengths.floor import UNFINISHED, find_floor
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.typing import PetscOptions
 

@@ -87,7 +87,7 @@ class Strategy:
         After a search on a coarse model, those of the ``last`` count move on the mesh itself.
         """
         if self._screened:
-            found, settled = self._screen(count, earlier)
+            found, settled = self._screen(count, earlier, last or not self._models)
         else:
             bases = self._coarse_bases if self._models else self._job.rest
             found, settled = self.general.find(count, earlier, bases)
@@ -95,7 +95,9 @@ class Strategy:
             return self.general.finish_on_mesh(found, self._bases(loosened), self._pitch)
         return found, settled
 
-    def _screen(self, count: int, earlier: Sequence[Source]) -> tuple[list[Source], bool]:
+    def _screen(
+        self, count: int, earlier: Sequence[Source], thorough: bool
+    ) -> tuple[list[Source], bool]:
         candidates, rest = self._candidates, self._job.rest[0]
         if self._search is None:
             cost = (
@@ -109,6 +111,8 @@ class Strategy:
             self._prepared += 1
             search.prepare(self._prepared)
         sites = [search.sites.nearest(source.centre) for source in earlier]
-        fit, settled = search.improve(search.refit([site for site in sites if site]), count)
+        fit, settled = search.improve(
+            search.refit([site for site in sites if site]), count, thorough
+        )
         found = [candidates.at(search.working.sites[member].point) for member in fit.members]
         return [source for source in found if source], settled

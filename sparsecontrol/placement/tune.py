@@ -12,11 +12,11 @@ from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement import arguments
 from sparsecontrol.placement.devices import Case, Device
+from sparsecontrol.placement.floor.bound import UNFINISHED, find_floor
 from sparsecontrol.placement.interruption import Pause
 from sparsecontrol.placement.model.job import prepare
 from sparsecontrol.placement.outcome import Outcome
 from sparsecontrol.placement.results import Tuning
-from sparsecontrol.placement.strengths.floor import UNFINISHED, find_floor
 from sparsecontrol.placement.strengths.tuning import TOLERANCE, tune, untuned
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.typing import PetscOptions
@@ -71,7 +71,7 @@ def tune_devices(
         if not message:
             count = len(job.free)
             message = f"Tuned {count} device(s)." if count else f"Rated {len(devices)} device(s)."
-            message += outcome.remarks()
+            message += outcome.remarks(lowest)
             if design.residual > TOLERANCE:
                 message += f" Not converged: the optimality residual is {design.residual:.1e}."
         result = Tuning(

@@ -104,8 +104,8 @@ class Plate:
             integrals = sparse.kron(each, mass.sum(axis=1))
             rows.append(([integrals, None, None], more["mean"] - integrals @ target))
         if "rate" in more:
-            rates = sparse.kron(change.tocsr()[1:], sparse.eye(count))
-            allowed = np.repeat(more["rate"] * lengths[1:], count)
+            rates = sparse.kron(change, sparse.eye(count))
+            allowed = np.repeat(more["rate"] * lengths, count)
             rows += [([None, sign * rates, None], allowed) for sign in (1, -1)]
         matrix = sparse.csc_matrix(sparse.block_array([blocks for blocks, _ in rows]))
         settings = clarabel.DefaultSettings()

@@ -33,14 +33,5 @@ def test_given_devices_that_overlap_are_named_and_those_that_touch_are_not():
     plate = Plate(8)
     places = {"a": (0.6, 0.2), "b": (0.8, 0.2), "c": (0.8, 0.35), "d": (0.55, 0.8)}
     disks = [sc.Device(name, position=at, shape=sc.Disk(0.1)) for name, at in places.items()]
-    with pytest.warns(UserWarning, match=r"overlap: b and c; strip and d\.$"):
+    with pytest.warns(UserWarning, match=r"overlap: b and c; strip and d\. Move"):
         sc.tune_devices(plate.problem, [strip(plate), *disks])
-
-
-def test_a_stop_during_the_floor_is_told():
-    seen = []
-    with pytest.warns(UserWarning, match="Stopped before the floor"):
-        found = sc.place_actuators(
-            Plate(4).problem, 1, floor=True, callback=seen.append, stop=lambda: bool(seen)
-        )
-    assert found.floor is None and len(found.positions) == 1

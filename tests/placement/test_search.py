@@ -83,8 +83,8 @@ def test_devices_planted_in_a_nonlinear_equation_are_found():
     plate, planted = Plate(6, cubic=5.0), {(1 / 6, 0.5): 4.0, (5 / 6, 4 / 6): 7.0}
     devices = [sc.Device(position=p, strength=s) for p, s in planted.items()]
     plate.shape.x.array[:] = sc.tune_devices(plate.problem, devices).cases[0].states[0].x.array
-    found = sc.place_actuators(plate.problem, 2, limits=(0, 20), floor=True)
-    assert found.converged and found.floor is None
+    found = sc.place_actuators(plate.problem, 2, limits=(0, 20))
+    assert found.converged
     np.testing.assert_allclose(found.positions, list(planted))
     np.testing.assert_allclose(found.strengths, list(planted.values()), rtol=1e-7)
 
@@ -97,16 +97,6 @@ def test_point_sources_with_cases_and_limits_are_the_same_on_any_number_of_ranks
         found.append(sc.place_actuators(plate.problem, 2, limits=(0, 9), cases=plate.cases()))
     np.testing.assert_allclose(found[0].positions, found[1].positions, atol=1e-12)
     np.testing.assert_allclose(found[0].strengths, found[1].strengths, rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("limits", "more"), [((0, None), {}), ((0, 0.4), {"ceiling": 1.4}), ((-3, 3), {"budget": 9.0})]
-)
-def test_the_floor_is_just_below_the_error_of_a_device_at_every_vertex(limits, more):
-    plate = limited(6, **more)
-    found = sc.place_actuators(plate.problem, 1, limits=limits, floor=True)
-    cost = plate.optimum(np.eye(49), (limits[0], limits[1] or 100), **more)[1]
-    assert 0.98 * np.sqrt(2 * cost) <= found.floor <= np.sqrt(2 * cost) < found.tracking_error
 
 
 @pytest.mark.parametrize(

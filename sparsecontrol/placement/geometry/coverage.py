@@ -65,10 +65,7 @@ class Coverage:
         """The share at each owned node, and the measure that the body covers."""
         pieces = self._pieces
         wanted, least, most, width = _PARTS[pieces.dimension]
-        offsets = pieces.centres - body.centre
-        near = np.flatnonzero(
-            np.einsum("ij,ij->i", offsets, offsets) < (body.outer_radius + 3 * pieces.radii) ** 2
-        )
+        near = pieces.around(body.centre, body.outer_radius, 3)
         if body.normal is not None:  # The far side of a thin wall is not covered.
             near = near[pieces.normals[near] @ body.normal > 0.1]
         radii, depths = pieces.radii[near], body.depth(body.local(pieces.centres[near]))
@@ -76,13 +73,17 @@ class Coverage:
         divisions = _DIVISIONS[np.searchsorted(_DIVISIONS, needed)]
         blur = width * radii / divisions
         inside, cut = _classify(body, depths, radii, blur)
-        means = self._means[pieces.sides[near]] * inside[:, None]
-        for parts, side in {*zip(divisions[cut].tolist(), pieces.sides[near[cut]], strict=True)}:
+        met = inside | cut
+        near, radii, divisions, blur, cut = (a[met] for a in (near, radii, divisions, blur, cut))
+        means = self._means[pieces.sides[near]]
+        kinds = len(self._means) * divisions + pieces.sides[near]
+        for kind in np.unique(kinds[cut]).tolist():
+            parts, side = divmod(kind, len(self._means))
             if (parts, side) not in self._rules:
                 points = _midpoints(pieces.kind, parts)
                 flat = self._basis(points.reshape(-1, pieces.dimension), side)
                 self._rules[parts, side] = _Rule(*(a.reshape(*points.shape[:2], -1) for a in flat))
-            group = np.flatnonzero(cut & (divisions == parts) & (pieces.sides[near] == side))
+            group = np.flatnonzero(cut & (kinds == kind))
             for some in np.array_split(group, ceil(len(group) / _PIECES_AT_ONCE)):
                 corners = body.local(pieces.corners(near[some]))
                 means[some] = self._rules[parts, side].means(body, corners, radii[some], blur[some])

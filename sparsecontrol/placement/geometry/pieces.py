@@ -5,6 +5,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -16,6 +17,7 @@ from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.forms.weights import Region
 from sparsecontrol.placement.geometry.simplices import Simplices, outward
+from sparsecontrol.placement.geometry.sites import distances
 
 type Indices = NDArray[np.intp]
 
@@ -105,9 +107,21 @@ class Pieces:
         """About the least diameter. Collective."""
         return 2 * global_min(self.comm, self.radii)
 
+    @cached_property
+    def _tree(self) -> "tuple[scipy.spatial.KDTree, float]":
+        tree = scipy.spatial.KDTree(self.centres, 32, compact_nodes=False, balanced_tree=False)
+        return tree, self.radii.max(initial=0)
+
+    def around(self, point: Array, distance: float, radii: float) -> Indices:
+        """Those whose centres are within ``distance`` of a point, and so many of their radii."""
+        tree, largest = self._tree
+        near = np.array(tree.query_ball_point(point, distance + radii * largest), np.intp)
+        near.sort()
+        return near[distances(self.centres[near], point) < distance + radii * self.radii[near]]
+
     def size_at(self, point: Array) -> float:
         """About the diameter of those nearest to a point. Collective."""
-        gaps = np.linalg.norm(self.centres - point, axis=1)
+        gaps = distances(self.centres, point)
         return 2 * global_max(self.comm, self.radii[gaps <= 1.001 * global_min(self.comm, gaps)])
 
     @cached_property

@@ -1,8 +1,8 @@
 """Points, segments and triangles in space, as arrays by simplex, corner and coordinate."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from sparsecontrol.linalg.space import Array
 
@@ -51,7 +51,7 @@ class Simplices:
         self.corners, self.normals = corners, normals
         self.centres = corners.mean(axis=1)
         self.radii = np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
-        self._tree, self._largest = KDTree(self.centres), self.radii.max(initial=0)
+        self._tree, self._largest = scipy.spatial.KDTree(self.centres), self.radii.max(initial=0)
 
     def around(self, point: Array, distance: float) -> NDArray[np.intp]:
         """All that come within ``distance`` of the point, and some more."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 
 from sparsecontrol.linalg.collective import allreduce, global_max, global_min
 from sparsecontrol.linalg.space import Array, Mask
@@ -95,6 +96,14 @@ def first(comm: MPI.Comm, points: Array, among: Mask, *more: Array) -> tuple[int
         rows = [array[index] for array in (points, *more)]
         offers.append((float(points[index] @ _ORDER), comm.rank, index, rows))
     return min(offer for part in comm.allgather(offers) for offer in part)[1:]
+
+
+def mismatch(first: Array, second: Array) -> float:
+    """The greatest distance from a point of one set to the other set."""
+    if not (len(first) and len(second)):
+        return np.inf if len(first) + len(second) else 0.0
+    gaps = scipy.spatial.distance.cdist(first, second)
+    return max(gaps.min(axis=0).max(), gaps.min(axis=1).max())
 
 
 def distances(points: Array, point: Array) -> Array:

@@ -59,9 +59,7 @@ def load_of(channels: Mapping[Channel, Mat], devices: Iterable[tuple[Source, Arr
             if source.channel not in densities:
                 densities[source.channel] = source.channel.dofs.vector()
             values = densities[source.channel].array.reshape(-1, source.directions.shape[1])
-            values[source.density.nodes] += np.outer(
-                source.density.values, strength @ source.directions
-            )
+            source.density.add_to(values, strength @ source.directions)
     loads = [product(channels[channel], density) for channel, density in densities.items()]
     return sum(loads[1:], loads[0]) if loads else None
 
@@ -110,6 +108,10 @@ class Linearisation:
         """The load of these devices at each step."""
         for k, step in enumerate(self.steps):
             yield load_of(step.channels, ((source, rows[k]) for source, rows in devices))
+
+    def response(self, devices: Loads) -> Array:
+        """What these devices add to all that is observed."""
+        return self.observe(np.array([*self.march(self.loads(devices))]), devices)
 
     def direct_effect(self, source: Source) -> Array:
         """What unit strengths add to the functionals through the control, by step and number."""
@@ -188,6 +190,15 @@ class Adjoint:
             shape = len(rows), len(channel.nodes), channel.dofs.block
             self._known[channel] = np.reshape(rows, shape)
         return self._known[channel]
+
+    def by_control(self, channel: Channel) -> Array | float:
+        """Through the functionals' own terms in the control, whose nodes the channel has."""
+        if not self._factors.any():
+            return 0.0
+        steps = self._linearisation.steps
+        rows = [[by_control.array_r for _, by_control in step.functionals] for step in steps]
+        shape = *self._factors.shape, len(channel.nodes), channel.dofs.block
+        return np.einsum("kf,kfnc->knc", self._factors, np.reshape(rows, shape))
 
     def by_strength(self, source: Source) -> Array:
         """By step and component. Collective."""

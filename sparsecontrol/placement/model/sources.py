@@ -26,7 +26,7 @@ _SPECK = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A scalar function by its values at some of this rank's nodes."""
+    """A function by its values at some of this rank's nodes: numbers, or rows by component."""
 
     nodes: Indices
     values: Array
@@ -34,12 +34,19 @@ class Profile:
     @staticmethod
     def of(values: Array) -> "Profile":
         """The entries that are not zero."""
-        nodes = np.flatnonzero(values)
+        nodes = np.flatnonzero(values if values.ndim == 1 else values.any(axis=1))
         return Profile(nodes, values[nodes])
 
     def dot(self, field: Array) -> Array:
         """This rank's part of the product with an array by (…, node, component)."""
-        return self.values @ field[..., self.nodes, :]
+        if self.values.ndim == 1:
+            return self.values @ field[..., self.nodes, :]
+        return np.sum(self.values * field[..., self.nodes, :], axis=-2)
+
+    def add_to(self, field: Array, vector: Array) -> None:
+        """Add it, times a factor for each component, to an array by node and component."""
+        rows = self.values[:, None] if self.values.ndim == 1 else self.values
+        field[self.nodes] += rows * vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ class Trajectory:
     def without(self, devices: Loads) -> "Trajectory":
         """What the linearised equation gives if these devices are taken out."""
         linear = self.linearisation
-        change = linear.observe(np.array(list(linear.march(linear.loads(devices)))), devices)
+        change = linear.response(devices)
         image = linear.weigh(change)
         return replace(
             self,

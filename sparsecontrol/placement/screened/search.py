@@ -1,10 +1,9 @@
 """The search for the best devices, one count after another."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from sparsecontrol.linalg.collective import global_max
-from sparsecontrol.placement.geometry.sites import Site, distances
+from sparsecontrol.placement.geometry.sites import Site, distances, mismatch
 from sparsecontrol.placement.screened.exchange import Exchange
 from sparsecontrol.placement.screened.lasso_path import SparsePath
 from sparsecontrol.placement.screened.reduced_cost import Quadratic
@@ -14,6 +13,8 @@ from sparsecontrol.placement.screened.working_set import Fit, WorkingSet
 # Sites that cover the region: some to begin with, and more with each count.
 _COVER, _COVER_PER_DEVICE = 32, 6
 _ROUNDS, _PERTURBATIONS, _RESTARTS = 3, 30, 3
+# On a coarse model a site must promise this many times the least gain that counts, over the count.
+_COARSE = 20_000
 # Arrangements are alike if they differ by at most this many times the widest gap of the cover.
 # The odd figure keeps the distances of a regular mesh from tying with it.
 _ALIKE = 1.4567
@@ -74,8 +75,11 @@ class Search:
         fit = self.working.fit(set(self.screening.admit(sites)))
         return self._exchange.shrink(fit, len(sites))
 
-    def improve(self, earlier: Fit, count: int) -> tuple[Fit, bool]:
-        """The best fit with at most ``count`` devices, and whether the search came to rest."""
+    def improve(self, earlier: Fit, count: int, thorough: bool) -> tuple[Fit, bool]:
+        """The best fit with at most ``count`` devices, and whether the search came to rest.
+
+        A ``thorough`` search starts again from other arrangements.
+        """
         exchange, random = self._exchange, np.random.default_rng(count)
         self._last_scan = self.screening.scans + _MOST_SCANS
         starts = (
@@ -87,7 +91,7 @@ class Search:
         best = self._local_search(ahead, count)
         best = exchange.best([best, self._local_search(behind, count, best)])
         seen, notable = list[Fit](), _NOTABLE * (1 if self._exact else 10)
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS * thorough):
             if exchange.is_exact(best):
                 break
             before = best
@@ -95,8 +99,9 @@ class Search:
             for restart in self._restarts(best, count, random, seen):
                 seen.append(self._local_search(restart, count, best))
                 best = exchange.best([best, seen[-1]])
-            best = exchange.best([best, self._add_and_drop(best, count)])
-            best = self._refine_sites(best, count) if self._exact else best
+            if self._exact:
+                best = exchange.best([best, self._add_and_drop(best, count)])
+                best = self._refine_sites(best, count)
             if best.change >= before.change - notable * exchange.margin(before):
                 break
         return self._prune(exchange.best([earlier, best])), self.screening.scans < self._last_scan
@@ -106,10 +111,12 @@ class Search:
 
         The steps shrink quickly, so it gives up when they are too small to catch a ``leader``.
         """
-        exchange, idle = self._exchange, 0
+        exchange, idle, factor = self._exchange, 0, 1 if self._exact else _COARSE / count
         fit = exchange.descend(fit, count)
         while idle < _PATIENCE and self.screening.scans < self._last_scan:
-            if not self.screening.scan(fit, exchange.spacing, exchange.margin(fit), slice(count)):
+            if not self.screening.scan(
+                fit, exchange.spacing, factor * exchange.margin(fit), slice(count)
+            ):
                 break
             moved = exchange.descend(fit, count)
             outlook = _OUTLOOK * (fit.change - moved.change) + exchange.margin(moved)
@@ -139,10 +146,8 @@ class Search:
 
     def _alike(self, fit: Fit, other: Fit) -> bool:
         """Whether two fits differ by less than the covering sites resolve."""
-        if not (fit.members and other.members):
-            return fit.members == other.members
-        gaps = cdist(*(self.working.points[list(each.members)] for each in (fit, other)))
-        return max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) <= _ALIKE * self._pitch
+        points = (self.working.points[list(each.members)] for each in (fit, other))
+        return mismatch(*points) <= _ALIKE * self._pitch
 
     def _refine_sites(self, fit: Fit, count: int) -> Fit:
         """Take in the next best sites for each device, and walk among them."""

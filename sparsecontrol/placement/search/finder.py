@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from sparsecontrol.linalg.collective import global_sum
-from sparsecontrol.placement.geometry.sites import distances
+from sparsecontrol.placement.geometry.sites import distances, mismatch
 from sparsecontrol.placement.model.candidates import Candidates
 from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
@@ -29,7 +29,7 @@ _ROUNDS, _PERTURBATIONS, _RESTARTS, _SQUEEZES = 3, 30, 2, 4
 _ALIKE = 1.0345
 # The share of the merit that a slide need not win, and the neighbours that a hop may try in vain:
 # to compare arrangements, in the end, and in the end on a large mesh.
-_ROUGH, _FINE, _FRUGAL = (1e-3, 1), (1e-7, 6), (1e-3, 4)
+_ROUGH, _FINE, _FRUGAL = (1e-3, 1), (1e-7, 6), (1e-3, 2)
 
 
 class Finder:
@@ -171,7 +171,7 @@ class Finder:
             return fits
         centres = np.array([source.centre for source in pool.sources[pool.given :]])
         taken = centres[np.array(fit.members) - pool.given]
-        gaps = np.round(cdist(centres, taken).min(axis=1) / self.pitch, 6)
+        gaps = np.round(scipy.spatial.distance.cdist(centres, taken).min(axis=1) / self.pitch, 6)
         gaps[pool.forecasts(fit)[pool.given :] <= pool.margin(fit)] = 0
         for site in np.argsort(-gaps, kind="stable")[: min(_SQUEEZES, np.count_nonzero(gaps))]:
             bodies = candidates.room.settle(np.vstack([taken, centres[site]])) or []
@@ -208,10 +208,8 @@ class Finder:
 
     def _alike(self, pool: Pool, fit: Fit, other: Fit) -> bool:
         """Whether two fits differ by less than the cover resolves."""
-        if not (fit.members and other.members):
-            return fit.members == other.members
-        gaps = cdist(*([pool.sources[m].centre for m in each.members] for each in (fit, other)))
-        return max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) <= _ALIKE * self.pitch
+        points = (np.array([pool.sources[m].centre for m in e.members]) for e in (fit, other))
+        return mismatch(*points) <= _ALIKE * self.pitch
 
     def _finish(self, pool: Pool, fit: Fit) -> tuple[list[Source], bool]:
         """Make the last moves, with a strength for every step if that is affordable."""

@@ -108,16 +108,24 @@ class Pool:
         return abs(fit.merit) <= _ROUNDING * abs(self._rest)
 
     def fit(
-        self, members: Iterable[int], near: Fit | None = None, cutoff: float = np.inf
+        self,
+        members: Iterable[int],
+        near: Fit | None = None,
+        cutoff: float = np.inf,
+        shared: tuple[Array, Array] | None = None,
     ) -> Fit | None:
-        """The best strengths, or None if the merit is above ``cutoff`` or was not found."""
+        """The best strengths, or None if the merit is above ``cutoff`` or was not found.
+
+        ``shared`` are as for a `Program`.
+        """
         self.job.system.pause()
         members, cases, merit = tuple(members), list[Strengths](), 0.0
         everyone = self._with_given(members)
         chosen = self._first.variables(everyone)
         for k, (base, limits) in enumerate(zip(self.bases, self.job.limits, strict=True)):
             responses, weight = self._responses[base.linearisation], self._weights[k]
-            program = Program(responses, everyone, base, self._slopes[k][chosen], limits)
+            slope = self._slopes[k][chosen]
+            program = Program(responses, everyone, base, slope, limits, shared=shared)
             hints = near.cases[k].keys if near else NO_KEYS
             if not (found := program.solve(hints, (cutoff - merit) / weight)):
                 return None

@@ -35,6 +35,7 @@ class Strengths:
         keys: The limits on what is observed that bind.
         multipliers: Theirs.
         budget: The multiplier of the budget at each knot.
+        shared: Those of the shared limits.
         rates: That of the rate that ends at each variable.
         reaction: What budget and rates add to the derivative of the Lagrangian.
         idle: Σ |multiplier · slack| at the origin.
@@ -47,6 +48,7 @@ class Strengths:
     keys: Keys
     multipliers: Array
     budget: Array
+    shared: Array
     rates: Array
     reaction: Array
     idle: float
@@ -62,6 +64,7 @@ class Program:
         slope: The cost's derivatives by their variables there.
         limits: Those of the case.
         origin: The values of the variables, or None for zero.
+        shared: Further limits that always hold: rows in the variables, and their upper sides.
     """
 
     def __init__(
@@ -72,12 +75,14 @@ class Program:
         slope: Array,
         limits: Limits,
         origin: Array | None = None,
+        shared: tuple[Array, Array] | None = None,
     ) -> None:
         self._responses, self._members, self._trajectory = responses, members, trajectory
         self._slope, self._limits = slope, limits
         chosen, count = responses.variables(members), len(responses.knots.steps)
         self._gram = responses.gram[chosen[:, None], chosen]
         self._origin = np.zeros(len(chosen)) if origin is None else origin
+        self._shared = shared or (np.empty((0, len(chosen))), np.empty(0))
         self._sources = sources = [responses.members[member].source for member in members]
         widths = np.array([source.width for source in sources], int)
         # Each variable's place among the components of all devices, and its knot.
@@ -99,15 +104,19 @@ class Program:
         return np.sqrt(self._limits.cost_scale / np.where(curvature > 0, curvature, 1))
 
     def _rate_rows(self) -> tuple[Array, Array, np.ndarray]:
-        """Rows and sides in the variables themselves, and the variable at which each ends."""
+        """Rows and sides in the variables themselves, and the variable at which each ends.
+
+        Before the first step a device is as near to off as its limits allow.
+        """
         rates = [s.device.max_rate or np.inf for s in self._sources for _ in range(s.width)]
         rate = np.array(rates)[self._component]
-        ends = np.flatnonzero((self._knot > 0) & (rate < np.inf))
-        rows = np.zeros((len(ends), len(rate)))
+        ends = np.flatnonzero(rate < np.inf)
+        rows, later = np.zeros((len(ends), len(rate))), self._knot[ends] > 0
         rows[np.arange(len(ends)), ends] = 1
-        rows[np.arange(len(ends)), ends - self._width[ends]] = -1
-        sides = rate[ends] * np.diff(self._responses.knots.times)[self._knot[ends] - 1]
-        return np.vstack([rows, -rows]), np.tile(sides, 2), np.tile(ends, 2)
+        rows[later, (ends - self._width[ends])[later]] = -1
+        sides = rate[ends] * np.diff(self._responses.knots.times, prepend=0)[self._knot[ends]]
+        off = np.clip(0, self.lower, self.upper)[ends] * ~later
+        return np.vstack([rows, -rows]), np.append(sides + off, sides - off), np.tile(ends, 2)
 
     def _by_knot(self, values: Array) -> Array:
         return np.bincount(self._knot, values, len(self._responses.knots.steps))
@@ -138,6 +147,8 @@ class Program:
         limits, origin, observed = self._limits, self._origin, self._trajectory.observed
         tolerance = _EXACT if exact else _ROUGH
         hard, sides, ends = self._rate_rows()
+        hard, sides = np.vstack([hard, self._shared[0]]), np.append(sides, self._shared[1])
+        first_budget = len(hard)
         least = self._by_knot(np.abs(np.clip(0, self.lower, self.upper)))
         budget = np.maximum(limits.budget - limits.spent[self._responses.knots.steps], least)
         over = np.flatnonzero(np.isfinite(budget) & bool(len(origin)))
@@ -176,7 +187,8 @@ class Program:
             merit=merit,
             keys=keys[of_soft > 0],
             multipliers=of_soft[of_soft > 0],
-            budget=np.bincount(knots, of_hard[len(ends) :], len(budget)),
+            budget=np.bincount(knots, of_hard[first_budget:], len(budget)),
+            shared=of_hard[len(ends) : first_budget],
             rates=np.bincount(ends, of_hard[: len(ends)], len(x)),
             reaction=of_hard @ hard,
             idle=float(multipliers @ np.abs(room + np.append(0 * sides, eased * scales))),

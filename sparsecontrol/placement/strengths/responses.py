@@ -61,7 +61,7 @@ def respond(linear: Linearisation, source: Source, knots: Knots) -> Response:
     hats = np.eye(1, steps) if linear.invariant else knots.hats
     loads = [[(source, np.outer(hat, row))] for hat in hats for row in units]
     if steps == 1:
-        rows = [linear.observe(np.array([*linear.march(linear.loads(e))]), e)[0] for e in loads]
+        rows = [linear.response(each)[0] for each in loads]
         return Response(source, np.array(rows), units[:, None])
     basis, terms = _compress(
         linear, (y for each in loads for y in linear.march(linear.loads(each)))

@@ -78,6 +78,10 @@ class Design:
         """Those of one device, by case, step and component."""
         return np.array([case.loads[device][1] for case in self.cases])
 
+    def bases(self) -> list[Trajectory]:
+        """Each case with no free device, by the equation as linearised at this design."""
+        return [case.trajectory.without(case.loads) for case in self.cases]
+
     def beats(self, other: "Design", margin: float = 1e-9) -> bool:
         """Whether it comes nearer to the limits, or else has a cost that is lower by this share."""
         mine, theirs = (max(each.violation, TOLERANCE) for each in (self, other))
@@ -101,8 +105,9 @@ def untuned(job: Job, sources: Sequence[Source]) -> Design:
     steps, cases = len(job.system.lengths), []
     loads = [(source, np.zeros((steps, source.width))) for source in sources]
     zero, adjoint = np.zeros(sum(rows.size for _, rows in loads)), job.system.equation.dofs.vector()
+    none = np.empty(0)
     for rest, limits in zip(job.rest, job.limits, strict=True):
-        off = Strengths(zero, rest.cost, 0, rest.cost, NO_KEYS, zero[:0], zero[:0], zero, zero, 0)
+        off = Strengths(zero, rest.cost, 0, rest.cost, NO_KEYS, none, none, none, zero, zero, 0)
         cases.append(Tuned(loads, rest, off, zero, adjoint, 1, limits.violation(rest.observed), 0))
     return Design(sources, cases, job.weights)
 
