@@ -90,7 +90,7 @@ class Strategy:
             found, settled = self._screen(count, earlier, last or not self._models)
         else:
             bases = self._coarse_bases if self._models else self._job.rest
-            found, settled = self.general.find(count, earlier, bases)
+            found, settled = self.general.find(count, earlier, bases, not self._models)
         if self._models and last:
             return self.general.finish_on_mesh(found, self._bases(loosened), self._pitch)
         return found, settled

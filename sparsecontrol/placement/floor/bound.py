@@ -159,7 +159,8 @@ class _Method:
             ratios = np.divide(pulls, costs, out=np.zeros_like(pulls), where=costs > 0)
             prices = global_max(comm, ratios) * np.array(_PRICES)
             cap = self._cap[1]
-            return min(p * cap + self._unpriced(pulls - p * costs, rooms).sum() for p in prices)
+            gains = [p * cap + self._unpriced(pulls - p * costs, rooms).sum() for p in prices]
+            return float(min(gains))
         if (budget := self._job.limits[0].budget) == np.inf:
             return float(self._unpriced(pulls, rooms).sum())
         left = np.maximum([budget - limits.spent for limits in self._job.limits], 0)

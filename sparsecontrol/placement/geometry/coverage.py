@@ -46,7 +46,7 @@ class Coverage:
         sides = range(len(pieces.local_vertices))
         self._means = np.array([weights @ self._basis(points, s)[1] for s in sides]) / weights.sum()
         everything = np.arange(len(pieces.cells))
-        self._whole = self._assemble(everything, self._means[pieces.sides])
+        self._whole = self._assemble(everything, self._means[pieces.sides]).copy()
 
     def _basis(self, points: Array, side: int) -> tuple[Array, Array]:
         """The weights of a piece's vertices at its reference points, and the basis there."""
@@ -57,12 +57,13 @@ class Coverage:
 
     def _assemble(self, which: Indices, means: Array) -> Array:
         dofs, values = self._dofs[self._pieces.cells[which]], self._measures[which, None] * means
-        self._sums.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(self._sums.array))
+        self._sums.array.fill(0)
+        np.add.at(self._sums.array, dofs.ravel(), values.ravel())
         self._sums.scatter_reverse(la.InsertMode.add)
-        return self._sums.array[: self._owned].copy()
+        return self._sums.array[: self._owned]
 
-    def shares(self, body: Body) -> tuple[Array, float]:
-        """The share at each owned node, and the measure that the body covers."""
+    def shares(self, body: Body) -> tuple[Indices, Array, float]:
+        """The owned nodes that have a share, their shares, and the measure that the body covers."""
         pieces = self._pieces
         wanted, least, most, width = _PARTS[pieces.dimension]
         near = pieces.around(body.centre, body.outer_radius, 3)
@@ -74,7 +75,8 @@ class Coverage:
         blur = width * radii / divisions
         inside, cut = _classify(body, depths, radii, blur)
         met = inside | cut
-        near, radii, divisions, blur, cut = (a[met] for a in (near, radii, divisions, blur, cut))
+        near, divisions, cut = near[met], divisions[met], cut[met]
+        radii, blur = radii[met], blur[met]
         means = self._means[pieces.sides[near]]
         kinds = len(self._means) * divisions + pieces.sides[near]
         for kind in np.unique(kinds[cut]).tolist():
@@ -88,8 +90,9 @@ class Coverage:
                 corners = body.local(pieces.corners(near[some]))
                 means[some] = self._rules[parts, side].means(body, corners, radii[some], blur[some])
         covered = self._assemble(near, means)
-        shares = np.divide(covered, self._whole, out=np.zeros_like(covered), where=self._whole > 0)
-        return shares, global_sum(pieces.comm, covered)
+        nodes = np.flatnonzero(covered != 0)
+        measure, nodes = global_sum(pieces.comm, covered[nodes]), nodes[self._whole[nodes] > 0]
+        return nodes, covered[nodes] / self._whole[nodes], measure
 
 
 @dataclass(frozen=True, eq=False)

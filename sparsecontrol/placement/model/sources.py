@@ -126,6 +126,13 @@ class Sources:
         return Coverage(self._control.function.function_space, self.pieces)
 
     @cached_property
+    def _places(self) -> Indices:
+        """Where each owned node of the control's space lies among the free ones, or −1."""
+        places = np.full(self._control.function.function_space.dofmap.index_map.size_local, -1)
+        places[self.channels.field.nodes] = np.arange(len(self.weights))
+        return places
+
+    @cached_property
     def _tightest(self) -> list[Array]:
         """The bounds that hold at every node, for places at which they are not known."""
         return [
@@ -231,11 +238,12 @@ class Sources:
         ):
             density, covered = self._spike(channel, body.centre)[0], body.measure
         else:
-            shares, covered = self._coverage.shares(body)
-            shares = shares[channel.nodes]
-            if not (total := global_sum(self.comm, shares * self.weights)):
+            nodes, shares, covered = self._coverage.shares(body)
+            nodes = self._places[nodes]
+            nodes, shares = nodes[nodes >= 0], shares[nodes >= 0]
+            if not (total := global_sum(self.comm, shares * self.weights[nodes])):
                 return None
-            density = Profile.of(shares / total)
+            density = Profile(nodes, shares / total)
         cut = covered < 0.995 * body.measure and overhangs(body, self.terrain)
         measure = covered if cut else body.measure
         totals = [measure * side for side in self._mean_bounds(density)]

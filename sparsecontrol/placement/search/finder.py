@@ -29,7 +29,7 @@ _ROUNDS, _PERTURBATIONS, _RESTARTS, _SQUEEZES = 3, 30, 2, 4
 _ALIKE = 1.0345
 # The share of the merit that a slide need not win, and the neighbours that a hop may try in vain:
 # to compare arrangements, in the end, and in the end on a large mesh.
-_ROUGH, _FINE, _FRUGAL = (1e-3, 1), (1e-7, 6), (1e-3, 2)
+_ROUGH, _FINE, _FRUGAL = (1e-3, 1), (1e-5, 6), (1e-3, 2)
 
 
 class Finder:
@@ -95,9 +95,12 @@ class Finder:
         return pool.subset(range(pool.given, len(pool.sources)))
 
     def find(
-        self, count: int, earlier: Sequence[Source], bases: Sequence[Trajectory]
+        self, count: int, earlier: Sequence[Source], bases: Sequence[Trajectory], exact: bool = True
     ) -> tuple[list[Source], bool]:
-        """At most ``count`` devices, and whether the search came to rest."""
+        """At most ``count`` devices, and whether the search came to rest.
+
+        Unless the ``bases`` are ``exact``, the last small moves would mean nothing.
+        """
         pool, random = self._covering(count, bases), np.random.default_rng(count)
         exchange = Exchange(pool, self._candidates.room)
         start = exchange.fit(self._admit(pool, source) for source in earlier)
@@ -116,7 +119,10 @@ class Finder:
                 best = exchange.best([best, seen[-1]])
             if best.merit >= before.merit - pool.margin(before, 1e-6 if self._complete else 1e-2):
                 break
-        return self._finish(pool, exchange.prune(best))
+        best = exchange.prune(best)
+        return (
+            self._finish(pool, best) if exact else ([pool.sources[m] for m in best.members], True)
+        )
 
     def adjust(
         self, sources: Sequence[Source], bases: Sequence[Trajectory]
