@@ -2,6 +2,8 @@
 
 import time
 
+from mpi4py import MPI  # noqa: F401  (must load the MPI library before DOLFINx does)
+
 import numpy as np
 import scipy.sparse as sp
 import ufl

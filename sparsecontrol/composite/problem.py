@@ -56,6 +56,7 @@ class Iterate:
         multipliers: Those of each constraint, by row or by step.
         excess: Measures how far the objective may lie above its minimum, where the method has
             a better way than `measure_excess`. It is valid until the next iterate.
+        estimated: Whether the objective and the residual come from inexact PDE solves.
     """
 
     x: Vec
@@ -68,6 +69,7 @@ class Iterate:
     remark: str = ""
     multipliers: dict[Any, Array] = field(default_factory=dict)
     excess: Callable[[], float] | None = None
+    estimated: bool = False
 
 
 @dataclass(eq=False)
@@ -129,6 +131,15 @@ class Composite:
         other = copy(self)
         other.start = x
         vars(other).pop("first", None)
+        return other
+
+    def inexact(self) -> "Composite | None":
+        """The same problem, with the same scales, on `Smooth.inexact`."""
+        _ = self.residual_scale, self.origin_objective, self.first
+        if (smooth := self.smooth.inexact(self.start)) is None:
+            return None
+        other = copy(self)
+        other.smooth = smooth
         return other
 
     def clip(self, values: Array | float) -> Vec:

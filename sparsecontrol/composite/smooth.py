@@ -1,5 +1,6 @@
 """What a method may ask of the smooth part f of the objective."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class Hessian:
         dimension: That of the mesh behind the matrices, which decides how much factors fill in.
         kkt: Gives the rest in sparse blocks, where factorising them is affordable.
         kkt_cost: About as many CG iterations as cost half of that factorisation.
+        blocks: The same blocks of a steady problem of any size, where a part may be factorised.
         low_rank: What is known of the rest, where that is constant and positive semidefinite.
         stand_in: Whether ``sparse`` is no part of the Hessian, but has its diagonal.
     """
@@ -53,11 +55,12 @@ class Hessian:
     low_rank: LowRank | None = None
     stand_in: bool = False
     kkt_cost: float = CHEAP_KKT
+    blocks: KKTBlocks | None = None
 
     @property
     def has_cheap_kkt(self) -> bool:
-        """Whether the KKT system costs as little as that of a small steady problem."""
-        return self.kkt is not None and self.kkt_cost <= CHEAP_KKT
+        """Whether it is that of a steady problem, and small enough to be factorised freely."""
+        return self.kkt is not None and self.blocks is not None and self.kkt_cost < math.inf
 
     @property
     def knows_diagonal(self) -> bool:
@@ -121,3 +124,7 @@ class Smooth(ABC):
     @abstractmethod
     def hessian(self, x: Vec) -> Hessian:
         """The Hessian at ``x``. It stays valid until the next Hessian is asked for."""
+
+    def inexact(self, x: Vec) -> "Smooth | None":
+        """A far cheaper f, if there is one. It is exact at ``x``, and where iterates settle."""
+        return None

@@ -69,11 +69,20 @@ class Krylov:
             ksp.setUp()
             ksp.pc.setUpOnBlocks()
 
-    def solve(self, operator: Action, b: Vec, rtol: float, most: int) -> tuple[Vec, int, int]:
-        """The solution, PETSc's reason for stopping, and the number of iterations."""
+    def solve(
+        self, operator: Action, b: Vec, rtol: float, most: int, energy: float = 0.0
+    ) -> tuple[Vec, int, int]:
+        """The solution, PETSc's reason for stopping, and the number of iterations.
+
+        With ``energy``, CG ignores ``rtol`` and ends when rᵀP⁻¹r has fallen to that.
+        """
+        natural = energy > 0 and not self._options
+        if not self._options:
+            norms = PETSc.KSP.NormType
+            self._ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
         self._ksp.setTolerances(
-            rtol=None if "ksp_rtol" in self._options else min(rtol, 0.9),
-            atol=None if "ksp_atol" in self._options else 0.0,
+            rtol=None if "ksp_rtol" in self._options else 1e-12 if natural else min(rtol, 0.9),
+            atol=None if "ksp_atol" in self._options else natural * np.sqrt(energy),
             max_it=None if "ksp_max_it" in self._options else most,
         )
         x = b.duplicate()

@@ -7,14 +7,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from sparsecontrol.errors import SolveError, SparseControlError
+from sparsecontrol.linalg.chebyshev import chebyshev
 from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.incomplete import IncompleteCholesky
-from sparsecontrol.linalg.matrices import is_symmetric, product
+from sparsecontrol.linalg.matrices import Action, is_symmetric, product
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
 
 # Sizes above which factors take more time and memory than multigrid, by mesh dimension.
-_DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
+DIRECT_LIMIT = {1: np.inf, 2: 4_000_000, 3: 100_000}
 # Up to here on one rank, PETSc's own Cholesky back-substitutes several times faster than MUMPS,
 # which pays for its slower factorisation after some twenty solves.
 _NATIVE_LIMIT = {1: np.inf, 2: 150_000, 3: 5_000}
@@ -35,7 +36,7 @@ _WARY = {"pc_gamg_esteig_ksp_max_it": 40, "mg_levels_ksp_chebyshev_esteig": "0,0
 
 def suits_factorisation(size: int, dimension: int, options: LinearOptions) -> bool:
     """Whether a system of this size is to be solved directly."""
-    return options.kind == "direct" or (options.kind == "auto" and size <= _DIRECT_LIMIT[dimension])
+    return options.kind == "direct" or (options.kind == "auto" and size <= DIRECT_LIMIT[dimension])
 
 
 class LinearSolver:
@@ -100,6 +101,7 @@ class LinearSolver:
         with configured(ksp, self._options, self.subject):
             ksp.setOperators(matrix)
             ksp.setFromOptions()
+        ksp.setComputeSingularValues(ksp.getType() == "cg" and ksp.pc.getType() == "gamg")
         return ksp
 
     def fits(self, matrix: Mat) -> bool:
@@ -108,7 +110,7 @@ class LinearSolver:
 
     def update(self, matrix: Mat) -> None:
         """Set up for new values. The same matrix object keeps its symbolic factorisation."""
-        self.matrix = matrix
+        self.matrix, self._spectrum = matrix, (np.inf, 0.0)
         if self._incomplete and self._incomplete.refine(self.ksp):
             self._options |= self._incomplete.options()
             self.ksp = self._create(matrix)
@@ -171,9 +173,26 @@ class LinearSolver:
         rows = global_max(comm, [factor.getSize()[0] for factor in factors])
         return int(rows), int(global_max(comm, [factor.getInfo()["nz_used"] for factor in factors]))
 
-    def attempt(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> tuple[Vec, int]:
+    def approximate_inverse(self, error: float) -> Action | None:
+        """A fixed number of multigrid cycles, or None unless CG has shown what those achieve."""
+        (low, high), pc = self._spectrum, self.ksp.pc
+        if not 0 < low < high or "ksp_rtol" in self._options:
+            return None
+
+        def cycle(r: Vec) -> Vec:
+            pc.apply(r, z := r.duplicate())
+            return z
+
+        # Lanczos sees the spectrum from the inside.
+        return chebyshev(self.matrix, cycle, (0.98 * low, 1.02 * high), error)
+
+    def attempt(
+        self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT, guess: Vec | None = None
+    ) -> tuple[Vec, int]:
         """Solve, and return PETSc's reason for stopping beside the result."""
-        x = b.duplicate()
+        warm = guess is not None and not self.direct
+        x = guess.copy() if guess is not None and warm else b.duplicate()
+        self.ksp.setInitialGuessNonzero(warm)
         if "ksp_rtol" not in self._options:
             # GMRES lowers the residual first where that gains least. For as good a Newton step as
             # CG's, it has to go further.
@@ -194,11 +213,16 @@ class LinearSolver:
             self.ksp = self._create(self.matrix)
             self.update(self.matrix)
             return self.attempt(b, transpose=transpose, rtol=rtol)
+        if reason > 0 and self.ksp.getComputeSingularValues() and self.ksp.getIterationNumber():
+            high, low = self.ksp.computeExtremeSingularValues()
+            self._spectrum = min(low, self._spectrum[0]), max(high, self._spectrum[1])
         return x, reason
 
-    def solve(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
+    def solve(
+        self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT, guess: Vec | None = None
+    ) -> Vec:
         """Solve with the matrix or its transpose, or raise a `SolveError`."""
-        x, reason = self.attempt(b, transpose=transpose, rtol=rtol)
+        x, reason = self.attempt(b, transpose=transpose, rtol=rtol, guess=guess)
         if reason > 0 and np.isfinite(x.norm()):
             return x
         if not np.isfinite(b.norm()):
@@ -212,10 +236,23 @@ class LinearSolver:
             'boundary conditions are missing. If it is not, use linear_solver="direct".'
         )
 
-    def check_regular(self) -> None:
-        """Raise if the matrix is singular, which rounding often hides from a factorisation."""
+    def _random_load(self) -> Vec:
         b = self.matrix.createVecLeft()
         b.array_w[:] = np.random.default_rng(b.comm.rank).uniform(0.5, 1.5, b.local_size)
+        return b
+
+    def is_quick(self, iterations: int) -> bool:
+        """Whether so many iterations gain six digits on a random load."""
+        most = self.ksp.max_it
+        self.ksp.setTolerances(max_it=iterations)
+        reason = self.attempt(self._random_load(), rtol=1e-6)[1]
+        quick = reason > 0 and self.ksp.getIterationNumber() <= iterations
+        self.ksp.setTolerances(max_it=most)
+        return bool(quick)
+
+    def check_regular(self) -> None:
+        """Raise if the matrix is singular, which rounding often hides from a factorisation."""
+        b = self._random_load()
         x = self.solve(b, rtol=1e-6)
         if self.direct and (product(self.matrix, x) - b).norm() > 1e-3 * b.norm():
             raise self._singular()

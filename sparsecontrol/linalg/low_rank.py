@@ -29,6 +29,7 @@ class LowRank:
         self._store = np.empty((capacity, len(space.weights)))
         self.rank = 0
         self.compressions = 0
+        self._dominant: tuple[LowRank, float] | None = None
 
     @property
     def _rows(self) -> Array:
@@ -43,16 +44,28 @@ class LowRank:
         pivot = energy - known @ known
         if energy > 0 and pivot > 1e-8 * energy:
             self._store[self.rank] = (image - known @ self._rows) / np.sqrt(pivot)
-            self.rank += 1
+            self.rank, self._dominant = self.rank + 1, None
         return float(pivot)
 
     def _keep_dominant_half(self) -> None:
-        gram = allreduce(self._space.comm, (self._rows / self._space.weights) @ self._rows.T)
-        dominant = np.linalg.eigh(gram).eigenvectors[:, self.rank // 2 :]
+        dominant = np.linalg.eigh(self._gram()).eigenvectors[:, self.rank // 2 :]
         kept = dominant.T @ self._rows
         self.rank = len(kept)
         self.compressions += 1
         self._store[: self.rank] = kept
+
+    def dominant(self, count: int) -> tuple["LowRank", float]:
+        """The part of its ``count`` largest eigenvalues, relative to the weights, and the first."""
+        if self._dominant is None:
+            values, vectors = np.linalg.eigh(self._gram())
+            part = LowRank(self._space)
+            part._store = vectors[:, -count:].T @ self._rows
+            part.rank = len(part._store)
+            self._dominant = part, float(values.max(initial=0.0))
+        return self._dominant
+
+    def _gram(self) -> Array:
+        return allreduce(self._space.comm, (self._rows / self._space.weights) @ self._rows.T)
 
     def apply(self, direction: Array) -> Array:
         """The approximation times ``direction``."""

@@ -57,11 +57,19 @@ def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> Mat:
     return block_diagonal(comm, diagonal.reshape(-1, 1, 1))
 
 
+def submatrix(matrix: Mat, rows: Mask, columns: Mask) -> Mat:
+    """The rows and the columns where these are true."""
+    firsts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    kept = [
+        PETSc.IS().createGeneral((first + np.flatnonzero(mask)).astype(PETSc.IntType), matrix.comm)
+        for first, mask in zip(firsts, (rows, columns), strict=True)
+    ]
+    return matrix.createSubMatrix(kept[0], kept[rows is not columns])
+
+
 def principal_submatrix(matrix: Mat, keep: Mask) -> Mat:
     """The rows and columns where ``keep`` is true."""
-    rows = (matrix.getOwnershipRange()[0] + np.flatnonzero(keep)).astype(PETSc.IntType)
-    indices = PETSc.IS().createGeneral(rows, comm=matrix.comm)
-    return matrix.createSubMatrix(indices, indices)
+    return submatrix(matrix, keep, keep)
 
 
 def product(matrix: Mat, x: Vec) -> Vec:

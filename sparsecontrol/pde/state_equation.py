@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 
 from sparsecontrol.errors import SolveError
-from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver
-from sparsecontrol.linalg.matrices import Shell
+from sparsecontrol.linalg.linear_solver import TIGHT, LinearSolver, suits_factorisation
+from sparsecontrol.linalg.matrices import Action, Shell, is_symmetric
 from sparsecontrol.linalg.options import LinearOptions, configured, reason_name
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.mesh.parts import loose_parts
@@ -28,6 +28,8 @@ _SNES = {"snes_rtol": 1e-13, "snes_stol": 1e-9, "snes_max_it": 50, "snes_linesea
 _FIELD_ERROR = 1e-13
 _WEIGHTED = {"snes_atol": _FIELD_ERROR / 3, "snes_rtol": 0.0, "snes_stol": 0.0}
 _MOST_WEIGHTINGS = 3
+# From this size in 3D a few multigrid cycles cost less than factors, if this many gain six digits.
+_INEXACT_FROM, _QUICK = 35_000, 15
 
 
 class StateEquation:
@@ -69,7 +71,7 @@ class StateEquation:
         self.jacobian = AssembledMatrix(jacobian, _SUBJECT, self.dofs, self.dofs, varying=varying)
         self._fields = [] if self.linear_in_state else field_masks(self.dofs)
         self.solves = 0
-        self._options = LinearOptions()
+        self._options, self._prefers_multigrid = LinearOptions(), False
         self._solver: LinearSolver | None = None
         self._factorised = 0
 
@@ -78,10 +80,14 @@ class StateEquation:
         """That of the mesh."""
         return self.dofs.space.mesh.topology.dim
 
-    def configure(self, options: LinearOptions) -> None:
-        """Take the user's options for the PDE."""
-        if options != self._options:
-            self._options, self._solver = options, None
+    def configure(self, options: LinearOptions, *, inexact: bool = False) -> None:
+        """Take the user's options for the PDE, and whether most solves may be ``inexact``."""
+        scalar = not self.dofs.space.value_shape
+        between = self.dofs.size > _INEXACT_FROM and suits_factorisation(self.dofs.size, 3, options)
+        prefers = inexact and scalar and self.dimension == 3 and options == LinearOptions()
+        if (options, prefers and between) != (self._options, self._prefers_multigrid):
+            self._options, self._prefers_multigrid = options, prefers and between
+            self._solver = None
 
     def write(self, y: Vec | float) -> None:
         """Set the state to ``y`` and its boundary values."""
@@ -101,7 +107,7 @@ class StateEquation:
         solver, self._solver = self._solver, None
         if solver is not None and solver.fits(matrix):
             solver.update(matrix)
-        else:
+        elif (solver := self._fast_multigrid(matrix)) is None:
             solver = self._new_solver(matrix, many_solves=not self.jacobian.varying)
             try:
                 solver.check_regular()
@@ -109,6 +115,16 @@ class StateEquation:
                 raise SolveError(f"{error}{loose_parts(self.dofs.space.mesh)}") from None
         self._solver, self._factorised = solver, self.jacobian.version
         return solver
+
+    def _fast_multigrid(self, matrix: Mat) -> LinearSolver | None:
+        """Multigrid, if it is preferred and proves quick on this matrix."""
+        if not (self._prefers_multigrid and is_symmetric(matrix)):
+            return None
+        if matrix.getDiagonal().min()[1] <= 0:
+            return None
+        options = LinearOptions("multigrid")
+        solver = LinearSolver(matrix, options, _SUBJECT, dimension=self.dimension, symmetric=True)
+        return solver if solver.is_quick(_QUICK) else None
 
     def _new_solver(self, matrix: Mat, *, many_solves: bool = False) -> LinearSolver:
         self._describe_to_multigrid(matrix)
@@ -140,11 +156,25 @@ class StateEquation:
         matrix.setBlockSize(self.dofs.block)
         matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=self.dofs.comm))
 
-    def solve_linearised(self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT) -> Vec:
+    def solve_linearised(
+        self, b: Vec, *, transpose: bool = False, rtol: float = TIGHT, guess: Vec | None = None
+    ) -> Vec:
         """A⁻¹b or A⁻ᵀb, with the Jacobian that was last `factorised`."""
         assert self._solver is not None
         self.solves += 1
-        return self._solver.solve(b, transpose=transpose, rtol=rtol)
+        return self._solver.solve(b, transpose=transpose, rtol=rtol, guess=guess)
+
+    def approximate_inverse(self, error: float) -> Action | None:
+        """A fixed linear map within ``error`` of a symmetric A⁻¹, where multigrid offers one."""
+        assert self._solver is not None
+        inverse = self._solver.approximate_inverse(error)
+
+        def solve(b: Vec) -> Vec:
+            assert inverse is not None
+            self.solves += 1
+            return inverse(b)
+
+        return inverse and solve
 
     def frozen_solver(self, *, keep_factors: bool) -> Callable[..., Vec]:
         """`solve_linearised` with the present Jacobian, which stays valid as functions change.

@@ -33,6 +33,7 @@ class Auto(Method):
     name: ClassVar[str] = "auto"
     default_iterations: ClassVar[int] = 1000
     takes_limits: ClassVar[bool] = True
+    takes_inexact: ClassVar[bool] = True
 
     def _obstacle(self, problem: Composite) -> str | None:
         if problem.limits and not problem.has_convex_penalty:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from typing import TypedDict
 
 from petsc4py import PETSc
@@ -19,6 +20,7 @@ from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.ranks import private_comm
 from sparsecontrol.solvers.callbacks import Hooks
 from sparsecontrol.solvers.catalogue import check_pairing, lookup
+from sparsecontrol.solvers.inexact import remeasured
 from sparsecontrol.solvers.method import Method, Settings
 from sparsecontrol.solvers.monitor import Monitor
 from sparsecontrol.typing import PetscOptions
@@ -123,6 +125,10 @@ def solve(
                 problem.check_smooth()
             raise
         assert last is not None
+        if last.estimated:  # It has not passed the second test of convergence.
+            last = remeasured(discrete, last)
+            residual = max(last.residual, float(np.nextafter(rtol, 1)))
+            history[-1] = replace(history[-1], objective=last.objective, residual=residual)
         fields = problem.finalize(discrete, last)
         if last.residual > rtol and not stopped:
             problem.check_smooth()

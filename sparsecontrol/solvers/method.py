@@ -45,11 +45,13 @@ class Method(ABC):
         name: What `solve` and `Result.method` call it.
         default_iterations: The limit where the user gives none.
         takes_limits: Whether it heeds `Composite.limits`.
+        takes_inexact: Whether it may run on `Composite.inexact`, for a separable problem.
     """
 
     name: ClassVar[str]
     default_iterations: ClassVar[int] = 200
     takes_limits: ClassVar[bool] = False
+    takes_inexact: ClassVar[bool] = False
 
     @abstractmethod
     def _obstacle(self, problem: Composite) -> str | None:

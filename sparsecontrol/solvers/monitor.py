@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Iterate
+from sparsecontrol.solvers import inexact
 from sparsecontrol.solvers.excess import Excess, measure_excess
 from sparsecontrol.solvers.method import Iterates, Method, Settings
 
@@ -32,7 +33,7 @@ class Monitor:
         """The method's iterates, of which only a right answer has a residual within ``rtol``."""
         problem, last = self._problem, None
         for _ in range(1 + _MOST_RESTARTS):
-            run, start = self._method._iterate(problem, self._settings), last
+            run, start = inexact.iterates(self._method, problem, self._settings), last
             try:
                 if start is not None:
                     next(run)

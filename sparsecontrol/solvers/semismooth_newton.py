@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.composite.smooth import Hessian
+from sparsecontrol.linalg.matrices import product
 from sparsecontrol.linalg.space import Vec
 from sparsecontrol.solvers.method import (
     NO_DESCENT,
@@ -22,6 +23,8 @@ from sparsecontrol.solvers.newton.system import NewtonSystem
 _MOST_REJECTIONS = 40
 # A step may raise the objective, but not above the worst of this many latest values.
 _WINDOW = 4
+# A mass matrix lies between a fifth of its lumped form and all of it, so steps may be longer.
+_SWEEPS, _RELAXATION = 4, 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,7 @@ class SemismoothNewton(SecondOrder):
 
     name: ClassVar[str] = "semismooth-newton"
     default_iterations: ClassVar[int] = 500
+    takes_inexact: ClassVar[bool] = True
 
     def _obstacle(self, problem: Composite) -> str | None:
         return needs_separable(problem) or super()._obstacle(problem)
@@ -108,5 +112,19 @@ def _newton_point(
         space.slope(balanced) - pseudo_gradient,
         space.slope(point.gradient + system.recall(step)),
     )
-    length = 1 / (local + damping)
-    return space.vector(penalty.prox(x + step.array_r - length * slope, length))
+    length, middle = 1 / (local + damping), x + step.array_r
+    new = penalty.prox(middle - length * slope, length)
+    if hessian.sparse is None or hessian.knows_diagonal:
+        return space.vector(new)
+    # The proximal step belongs in the metric of the L² cost. With its lumped form alone,
+    # neighbours can enter and leave the active set in turn for ever.
+    moved, length = space.norm(new - middle), _RELAXATION * length
+    for _ in range(_SWEEPS):
+        change = space.vector(new - middle)
+        here = slope + space.slope(product(hessian.sparse, change)) + damping * change.array_r
+        trial = penalty.prox(new - length * here, length)
+        moved, earlier = space.norm(trial - new), moved
+        if moved >= earlier:
+            break
+        new = trial
+    return space.vector(new)

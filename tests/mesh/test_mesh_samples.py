@@ -74,8 +74,9 @@ def test_a_damaged_copy_gives_a_mesh_or_our_error(tmp_path, name):
     source = two_blocks(tmp_path / name, 2) if name == "m.med" else SAMPLES / name
     content, generator, refused = source.read_bytes(), random.Random(name), 0
     in_gmsh = name.endswith(("step", "med"))  # each of these starts a process
-    for _ in range(3 if in_gmsh else 30):
-        path = written(tmp_path / name, damaged(content, generator))
+    copies = [damaged(content, generator) for _ in range(3 if in_gmsh else 30)]
+    for copy in (content[: len(content) // 2], *copies):
+        path = written(tmp_path / name, copy)
         try:
             domain, _ = noted(path, size=100 if name.endswith("step") else None)
         except SparseControlError as error:

@@ -35,7 +35,7 @@ def hessian(form, space):
         return Hessian(action, whole, complete=True)
     if form == "coupled":
         blocks = KKTBlocks(matrix(A), matrix(B), matrix(Q), matrix(M), lambda: None)
-        return Hessian(action, matrix(R), kkt=lambda: blocks)
+        return Hessian(action, matrix(R), kkt=lambda: blocks, blocks=blocks)
     return Hessian(action, matrix(R), low_rank=LowRank(space) if "low" in form else None)
 
 

@@ -14,12 +14,13 @@ from ufl.algorithms import expand_derivatives
 from sparsecontrol.errors import SolveError
 from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.matrices import from_rows, with_entries
-from sparsecontrol.linalg.space import Array, Mat, Vec
+from sparsecontrol.linalg.space import Array, Mask, Mat, Vec
 from sparsecontrol.mesh.dirichlet import snapshot
 from sparsecontrol.pde.forms.compilation import compile_form
 from sparsecontrol.pde.forms.dofs import Dofs
 from sparsecontrol.pde.forms.powers import has_root, without_poles
 
+_ROUNDING = 4 * np.finfo(float).eps
 _ROOTS = (
     " A root or a fractional power needs an argument that is not negative, and may have no"
     " derivative at zero: add a small number under it."
@@ -166,8 +167,21 @@ class AssembledMatrix(Assembled[Mat]):
         """A zero diagonal stays. Without it PETSc hands MUMPS a wrong triangle in parallel."""
         kept = rows.data != 0
         if self._rows is self._columns:
-            kept |= rows.indices == np.repeat(self._rows.own_numbers(), np.diff(rows.indptr))
+            lengths = np.diff(rows.indptr)
+            diagonal = rows.indices == np.repeat(self._rows.own_numbers(), lengths)
+            if not self._rows.space.value_shape:  # Right angles leave rounding in place of zeros.
+                kept = ~self._is_rounding(rows, diagonal)
+            kept |= diagonal
         return with_entries(rows, kept, rows.indices, rows.shape[1])
+
+    def _is_rounding(self, rows: scipy.sparse.csr_array, diagonal: Mask) -> Mask:
+        """The entries below the rounding of the diagonal, both in their row and in their column."""
+        lengths, sizes = np.diff(rows.indptr), np.zeros(rows.shape[0])
+        sizes[np.repeat(np.arange(len(sizes)), lengths)[diagonal]] = np.abs(rows.data[diagonal])
+        columns = rows.indices - (self._rows.own_numbers()[0] if len(sizes) else 0)
+        mine = (columns >= 0) & (columns < len(sizes))
+        by_column = np.append(sizes, 0)[np.where(mine, columns, -1)]
+        return np.abs(rows.data) <= _ROUNDING * np.minimum(np.repeat(sizes, lengths), by_column)
 
     def _shared_pattern(self) -> Any:
         """The pattern of all cells on one space, which takes as long to build as a matrix."""

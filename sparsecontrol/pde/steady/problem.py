@@ -152,7 +152,10 @@ class ControlProblem(ConstrainedProblem):
             if isinstance(each, L1Misfit)
         ]
         problem = self.variable.composite(self.reduced_cost, self.penalty, self.bounds, on_state)
-        return self._with_limits(problem)
+        problem = self._with_limits(problem)
+        inexact = problem.is_separable and self.reduced_cost.quadratic
+        self.reduced_cost.equation.configure(options.for_state(), inexact=inexact)
+        return problem
 
     def finalize(self, problem: Composite, last: Iterate) -> dict[str, Any]:
         fields = self._builder.fields(problem, last, steady=True)

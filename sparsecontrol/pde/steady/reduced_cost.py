@@ -1,6 +1,7 @@
 """The cost as a function of the control alone, with derivatives from the adjoint."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import ufl
@@ -8,7 +9,7 @@ from dolfinx import fem
 
 from sparsecontrol.composite.smooth import CHEAP_KKT, Hessian, KKTBlocks, PointCache, Smooth
 from sparsecontrol.linalg.linear_solver import suits_factorisation
-from sparsecontrol.linalg.matrices import product, transposed_product
+from sparsecontrol.linalg.matrices import Action, product, transposed_product
 from sparsecontrol.linalg.options import LinearOptions
 from sparsecontrol.linalg.space import Mat, Vec
 from sparsecontrol.pde.constraints.rows import Blocks, added
@@ -100,6 +101,23 @@ class Derivatives:
         self.forms += [*self.blocks, equation.residual, equation.jacobian]
 
 
+def hessian_action(
+    b: Mat, blocks: tuple[Mat, Mat | None, Mat], inverse: Action, transposed: Action
+) -> Action:
+    """The reduced Hessian of `KKTBlocks`, from B, the ``blocks`` Q, N and R, A⁻¹ and A⁻ᵀ."""
+    q, n, r = blocks
+
+    def apply(step: Vec) -> Vec:
+        response = inverse(-product(b, step))
+        load, image = product(q, response), product(r, step)
+        if n is not None:
+            load += product(n, step)
+            image += transposed_product(n, response)
+        return image - transposed_product(b, transposed(load))
+
+    return apply
+
+
 class ReducedCost(Smooth):
     """f(u) = J(y(u), u) for any equation and cost, by assembling at each control.
 
@@ -114,6 +132,7 @@ class ReducedCost(Smooth):
         self._recent, self._guess = PointCache[Solution](2), equation.read()
         self._linearised: Solution | None = None
         self._kkt_cost: float | None = None
+        self._factorises = True
         self.control_jacobian: Mat = None
         self.blocks: tuple[Mat, Mat | None, Mat] = (None, None, None)
 
@@ -123,13 +142,15 @@ class ReducedCost(Smooth):
 
     def reset(self, options: LinearOptions, measurements: Measurements | None, moved: bool) -> None:
         """Begin a solve. Data may have changed since the last one, and so may the mesh."""
-        self.equation.configure(options)
         self.measurements = measurements
         dimension = self.equation.dimension
         size = _COUPLED_GROWTH * self.equation.dofs.size
-        self._kkt_cost = None
+        self._kkt_cost, self._factorises = None, options.kind in ("auto", "direct")
         if suits_factorisation(size, dimension, options):
-            self._kkt_cost = CHEAP_KKT
+            states = self.equation.dofs.size
+            self._kkt_cost = min(
+                max(CHEAP_KKT, states / 60 if dimension > 2 else states**0.5 / 2), 500
+            )
         elif suits_factorisation(self.equation.dofs.size, dimension, options):
             self._kkt_cost = np.inf  # Only a barrier on the state is worth it.
         for form in self.derivatives.forms if moved else []:
@@ -247,24 +268,18 @@ class ReducedCost(Smooth):
     def _hessian_of(self, q: Mat, n: Mat | None, r: Mat) -> Hessian:
         # The closures leave out self, which keeps them: a cycle would hold on to the factors.
         equation, b = self.equation, self.control_jacobian
-
-        def apply(step: Vec) -> Vec:
-            response = equation.solve_linearised(-product(b, step), rtol=_HESSIAN_ACCURACY)
-            load, image = product(q, response), product(r, step)
-            if n is not None:
-                load += product(n, step)
-                image += transposed_product(n, response)
-            adjoint = equation.solve_linearised(load, transpose=True, rtol=_HESSIAN_ACCURACY)
-            return image - transposed_product(b, adjoint)
+        solve = partial(equation.solve_linearised, rtol=_HESSIAN_ACCURACY)
+        apply = hessian_action(b, (q, n, r), solve, partial(solve, transpose=True))
 
         def count() -> None:
             equation.solves += 2
 
         hessian = Hessian(apply, r, dimension=self.equation.dimension)
-        if self._kkt_cost is not None:
+        linear = self.derivatives.linear
+        if self._kkt_cost is not None or (linear and self._factorises):
             # A trial point overwrites the blocks of a nonlinear equation in place.
-            linear = self.derivatives.linear
             a, kept = (m if linear else m.copy() for m in (equation.jacobian.get(), b))
-            blocks = KKTBlocks(a, kept, q, n, count)
-            hessian.kkt, hessian.kkt_cost = lambda: blocks, self._kkt_cost
+            hessian.blocks = blocks = KKTBlocks(a, kept, q, n, count)
+            if self._kkt_cost is not None:
+                hessian.kkt, hessian.kkt_cost = lambda: blocks, self._kkt_cost
         return hessian

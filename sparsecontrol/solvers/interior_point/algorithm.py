@@ -44,6 +44,7 @@ class InteriorPoint(Method):
     name: ClassVar[str] = "interior-point"
     default_iterations: ClassVar[int] = 500
     takes_limits: ClassVar[bool] = True
+    takes_inexact: ClassVar[bool] = True
 
     def _obstacle(self, problem: Composite) -> str | None:
         return needs_hessian(problem) if problem.has_convex_penalty else "takes no concave penalty"

@@ -15,6 +15,9 @@ _MOST_TRIES, _MOST_RETRIES = 40, 3
 _FRACTION = 0.995
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
 _LONG_ENOUGH, _BOLD = 0.95, 0.1
+# The error of an iterative solve in the norm of the Newton matrix, over the root of the gap.
+_PREDICTOR_ERROR, _STEP_ERROR = 0.03, 0.01
+_SHORT = 0.2
 # From this μ down, rounding can make a linear solver fail on a sound problem.
 _ROUNDED = 1e-8
 
@@ -27,6 +30,7 @@ class CentralPath:
         barriers: One for each term with a weight, each side that has bounds, and each constraint.
         mu: The mean product of slacks and multipliers, which starts at 1.
         multiplier_gradient: Σ Cᵀξ, what the barriers add to the gradient of f.
+        tried_at: The μ at which active-set steps last failed to end the path.
     """
 
     def __init__(
@@ -37,9 +41,11 @@ class CentralPath:
         # For a quadratic f a shift only has to outweigh rounding, and a large one would stall.
         least, growth, decay = (1e-18, 100, 30) if problem.smooth.quadratic else (1e-4, 10, 4)
         self._inertia = InertiaCorrection(scales.curvature, least, growth, decay, min(least, 1e-12))
+        # Where active-set steps end the path, it is enough to stay near it in its own norm.
+        self._slack = float(problem.is_separable and problem.smooth.quadratic)
         self.point, self.barriers = central_point(problem, scales, soft)
         self._first = global_sum(self._comm, [b.initial_complementarity() for b in self.barriers])
-        self.mu = self._mean_product(0.0)
+        self.mu, self.tried_at = self._mean_product(0.0), float("inf")
         self.multiplier_gradient = self._transposed([b.duals() for b in self.barriers])
         self._earlier = [(self.mu, [each.tapia_ratio() for each in self.barriers])]
 
@@ -105,14 +111,15 @@ class CentralPath:
 
     def _direction(self, mu: float, *, correct: bool, error: float) -> tuple[Vec, float]:
         """The Newton step toward ``mu``, and the length at which it leaves the interior."""
-        return self._solve([each.newton_rhs(mu, correct=correct) for each in self.barriers], error)
+        sides = [each.newton_rhs(mu, correct=correct) for each in self.barriers]
+        return self._solve(sides, error, _STEP_ERROR if mu else _PREDICTOR_ERROR)
 
-    def _solve(self, sides: list[Array], error: float) -> tuple[Vec, float]:
-        rhs = -(self.point.gradient + self._transposed(sides))
-        size = self._problem.space.dual_norm(rhs)
-        step = self.system.solve(
-            rhs, min(0.1, error * self.scales.gradient / size) if size else 0.1
-        )
+    def _solve(self, sides: list[Array], error: float, share: float) -> tuple[Vec, float]:
+        problem, rhs = self._problem, -(self.point.gradient + self._transposed(sides))
+        size = problem.space.dual_norm(rhs)
+        rtol = min(0.1, error * self.scales.gradient / size) if size else 0.1
+        energy = (self._slack * share) ** 2 * self.gap
+        step = self.system.solve(rhs, rtol, energy=energy)
         return step, global_min(self._comm, [each.recover_step(step) for each in self.barriers])
 
     def _correctors(self) -> int:
@@ -129,7 +136,8 @@ class CentralPath:
                 break
             for each in pairs:
                 each.recentre(mu, min(1.1 * longest + 0.15, 1))
-            new, length = self._solve([each.shifted_duals() for each in self.barriers], error)
+            sides = [each.shifted_duals() for each in self.barriers]
+            new, length = self._solve(sides, error, _STEP_ERROR)
             if length < 1.01 * longest:
                 for each in pairs:
                     each.undo_recentring()
@@ -192,6 +200,9 @@ class CentralPath:
                 if found[1] < length / 2 and not self.is_linear:
                     self._inertia.increase(8, 1e-2)
                 self.point, length = found
+                if length < _SHORT and self.is_linear:  # The cause may be an error of CG.
+                    self._slack /= 10
+                    self.system.distrust()
                 for barrier in self.barriers:
                     barrier.advance(length)
                     barrier.move_to(self.point.x)

@@ -19,6 +19,8 @@ from sparsecontrol.solvers.method import Settings
 _GAP_FLOOR = 1e-6
 # Active-set steps are tried from this residual down, or from this μ down.
 _NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
+# They are tried again when μ has fallen to this share.
+_RETRY = 1e-3
 
 # The iterate, and one with fewer exact zeros that has converged, in case the path ends too soon.
 type Ending = tuple[Iterate, Iterate | None]
@@ -40,11 +42,16 @@ def active_set_ending(problem: Composite, path: CentralPath, settings: Settings)
     on_kinks = problem.measure(point)
     if on_kinks.residual <= rtol or (on_kinks.residual > _NEARLY_OPTIMAL and path.mu > _LATE):
         return on_kinks, None
+    if not path.system.is_factorised:  # Each try then costs several steps along the path.
+        if path.mu > _RETRY * path.tried_at:
+            return on_kinks, None
+        path.tried_at = path.mu
+    path.system.distrust()
     return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual), None
 
 
 def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> Iterator[Iterate]:
-    """Primal-dual active-set steps, for as long as the number of misplaced entries falls fast.
+    """Primal-dual active-set steps, for as long as misplaced entries or the residual fall fast.
 
     Each minimises on a face. Entries that cross a kink are then fixed on it, and those that
     would leave theirs are freed.
@@ -52,7 +59,7 @@ def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> 
     space, penalty = problem.space, problem.separable
     free = penalty.smooth_at(point.x.array_r)
     count = 0.07 * global_sum(space.comm, free) + 15  # More than this, and the path has work left.
-    pseudo_gradient = problem.pseudo_gradient(point)
+    pseudo_gradient, residual = problem.pseudo_gradient(point), 0.0
     low, high = penalty.orthant(point.x.array_r, pseudo_gradient)
     while True:
         x, hessian = point.x.array_r, problem.smooth.hessian(point.x)
@@ -70,8 +77,9 @@ def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> 
         entering = penalty.pseudo_gradient(np.where(free, landed, x), slope) * ~free
         point = problem.try_evaluate(space.vector(landed)) or point
         yield (iterate := problem.measure(point))
+        falling, residual = iterate.residual < residual / 3, iterate.residual
         count, earlier = global_sum(space.comm, crossed | (entering != 0)), count
-        if iterate.residual <= rtol or count > 0.7 * earlier or not count + earlier:
+        if iterate.residual <= rtol or not (falling or (earlier and count <= 0.7 * earlier)):
             return
         free = (free & ~crossed) | (entering != 0)
         low, high = np.where(entering != 0, penalty.orthant(landed, entering), (low, high))
