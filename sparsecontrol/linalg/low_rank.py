@@ -21,6 +21,7 @@ class LowRank:
     Attributes:
         rank: How many rows U has.
         compressions: How often it ran full and kept only its dominant half.
+        trace: The sum of the eigenvalues of all that it took in, relative to the weights.
     """
 
     def __init__(self, space: Space) -> None:
@@ -28,7 +29,7 @@ class LowRank:
         capacity = int(np.clip(_MOST_NUMBERS // max(space.size, 1), 8, _MOST_VECTORS))
         self._store = np.empty((capacity, len(space.weights)))
         self.rank = 0
-        self.compressions = 0
+        self.compressions, self.trace = 0, 0.0
         self._dominant: tuple[LowRank, float] | None = None
 
     @property
@@ -44,6 +45,7 @@ class LowRank:
         pivot = energy - known @ known
         if energy > 0 and pivot > 1e-8 * energy:
             self._store[self.rank] = (image - known @ self._rows) / np.sqrt(pivot)
+            self.trace += self._space.norm(self._store[self.rank] / self._space.weights) ** 2
             self.rank, self._dominant = self.rank + 1, None
         return float(pivot)
 

@@ -169,7 +169,10 @@ class AssembledMatrix(Assembled[Mat]):
         if self._rows is self._columns:
             lengths = np.diff(rows.indptr)
             diagonal = rows.indices == np.repeat(self._rows.own_numbers(), lengths)
-            if not self._rows.space.value_shape:  # Right angles leave rounding in place of zeros.
+            # Right angles leave rounding in place of zeros.
+            sizes = np.abs(rows.data)
+            tiny = kept & (sizes <= _ROUNDING * sizes.max(initial=0))
+            if not self._rows.space.value_shape and tiny.any():
                 kept = ~self._is_rounding(rows, diagonal)
             kept |= diagonal
         return with_entries(rows, kept, rows.indices, rows.shape[1])

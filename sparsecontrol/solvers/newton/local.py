@@ -13,7 +13,7 @@ from sparsecontrol.linalg.collective import global_any, global_sum
 from sparsecontrol.linalg.linear_solver import DIRECT_LIMIT
 from sparsecontrol.linalg.low_rank import LowRank
 from sparsecontrol.linalg.matrices import Action, product, submatrix, transposed_product
-from sparsecontrol.linalg.space import Mask, Mat, Vec, filled
+from sparsecontrol.linalg.space import Array, Mask, Mat, Space, Vec, filled
 from sparsecontrol.linalg.subspace import Subspace
 from sparsecontrol.solvers.newton.assembled import KKTSystem
 
@@ -36,29 +36,35 @@ class LocalKKT:
 
     def widen(self) -> None:
         """Take twice as many states from now on."""
-        self._share *= 2
+        self._share = min(2 * self._share, 1.0)
+
+    def may_suit(self, hessian: Hessian, space: Space) -> bool:
+        """Whether a steady problem is large, and its L² cost too small to help CG."""
+        blocks, low_rank = hessian.blocks, hessian.low_rank
+        if blocks is None or low_rank is None or blocks.state.getSize()[0] < _LEAST_STATES:
+            return False
+        assert hessian.sparse is not None
+        soft = space.slope(hessian.sparse.getDiagonal()) < _VERY_SOFT * low_rank.trace
+        # A part of a saddle point system, such as that of Stokes, may be singular.
+        return global_any(space.comm, soft) and blocks.state.getDiagonal().min()[1] > 0
 
     def inverse(self, hessian: Hessian, sparse: Mat, subspace: Subspace) -> Action | None:
         """That of the rest of ``hessian`` plus ``sparse``, or None where it would not pay."""
         blocks, space = hessian.blocks, subspace.whole
-        if blocks is None or hessian.low_rank is None:
-            return None
+        assert blocks is not None and hessian.low_rank is not None
         size = blocks.state.getSize()[0]
-        # A part of a saddle point system, such as that of Stokes, may be singular.
-        if size < _LEAST_STATES or blocks.state.getDiagonal().min()[1] <= 0:
-            return None
         waves, largest = hessian.low_rank.dominant(_LONG_WAVES)
         curvature = np.where(subspace.free, space.slope(sparse.getDiagonal()), np.inf)
         if not global_any(space.comm, curvature < _VERY_SOFT * largest):
             return None
         working = Subspace(space, curvature < _SOFT * largest)
+        if self._share > _MOST_SHARE and hessian.has_cheap_kkt:
+            return None
         most = DIRECT_LIMIT[hessian.dimension] / 2  # There are two unknowns for each state.
         states = _neighbourhood(blocks, working.free, min(self._share * size, most))
-        if hessian.has_cheap_kkt:
-            most = _MOST_SHARE * size * (self._share <= _MOST_SHARE)
-        else:  # CG goes on alone until the part is small, or has been widened.
-            most = min(most, 3 * self._share * size)
-        if global_sum(space.comm, states) > most:
+        # Where the whole system is no alternative, CG goes on alone until the part is small.
+        share = _MOST_SHARE if hessian.has_cheap_kkt else 3 * self._share
+        if global_sum(space.comm, states) > min(share * size, most):
             return None
         near = _inverse_on(working, states, blocks, sparse, hessian.dimension)
         return near and _with_the_rest(near, working, subspace, curvature * space.weights, waves)
@@ -97,7 +103,7 @@ def _inverse_on(
 
 
 def _with_the_rest(
-    near: Action, working: Subspace, subspace: Subspace, diagonal: np.ndarray, waves: LowRank
+    near: Action, working: Subspace, subspace: Subspace, diagonal: Array, waves: LowRank
 ) -> Action:
     far = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=~working.free)
 
