@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import math
 import sys
@@ -29,6 +30,8 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED, ABANDONED = 0, 1, 2, ABORTED, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command on all ranks, and return its exit status."""
     comm = MPI.COMM_WORLD
+    if arguments is None:  # The process is this command's, so what it has imported is never freed.
+        gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -117,7 +120,7 @@ def _parse(arguments: Sequence[str] | None, comm: MPI.Comm) -> argparse.Namespac
         sub.add_argument(
             "--mesh-check",
             action=argparse.BooleanOptionalAction,
-            help="check the answer with finer elements; default: yes, unless the mesh is huge",
+            help="check the answer with finer elements; default: yes",
         )
         return sub
 

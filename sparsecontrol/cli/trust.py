@@ -12,14 +12,12 @@ from sparsecontrol.cli.run import Outcome, Row, Run
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.study.figures import Response, mean_error
-from sparsecontrol.study.finer.check import entries_per_rank, finer_figures
+from sparsecontrol.study.finer.check import finer_figures
 from sparsecontrol.study.finer.flow import finer_flow_rate
 from sparsecontrol.study.model import Model
 
 #: A greater ``mesh_error`` gets a warning.
 LARGE_MESH_ERROR = 0.2
-# The check takes about 25 bytes for each of these, which must not cost a run its results.
-_MOST_ENTRIES = 150e6
 _ROUNDING = 1e-9  # of the state's size
 # The target is out of reach if that much more strength would leave at most this share of the error.
 _MORE, _LEFT = 1.03, 0.8
@@ -29,13 +27,7 @@ _AT_BOUNDS = 0.5  # A field is at its limits if this share of it is.
 def check_mesh(run: Run, outcome: Outcome) -> Row:
     """``mesh_error`` and the ``finer`` figures behind it, or nothing if there was no check."""
     model, figures = run.model, outcome.figures
-    if model.study.mesh_check is False or run.stop.made():
-        return {}
-    if model.study.mesh_check is None and entries_per_rank(model) > _MOST_ENTRIES:
-        _warn(
-            "The mesh was not checked, since that could run out of memory. Use more ranks, or "
-            "choose with --mesh-check or --no-mesh-check."
-        )
+    if not model.study.mesh_check or run.stop.made():
         return {}
     try:
         finer = _finer(run, outcome)

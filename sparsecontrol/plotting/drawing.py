@@ -14,6 +14,7 @@ from sparsecontrol.plotting.scene import Panel, oblique, skin
 #: The view along each axis, as the directions to the right, upward and toward the viewer.
 _X, _Y, _Z = np.eye(3)
 ALONG = np.array([[_Y, _Z, _X], [_X, _Z, -_Y], [_X, _Y, _Z]])
+_MOST_DOTS = 3000  # More would hide each other.
 _FLAT = 0.95  # A surface that turns this share of its area to one axis is seen along it.
 
 
@@ -129,11 +130,11 @@ def layers_of(
         whole = panel.dim == data.cell.dim and len(pieces) == len(data.cells)
         view = best_view(patch, part) if data.points.shape[1] == 3 else ALONG[2]
         return [replace(like, patch=patch, view=view, whole=whole)]
-    axis = 2 - int(np.argmin(np.ptp(part.points, axis=0)[::-1]))
+    axis = 2 - int(np.argmin(np.ptp(part.points, axis=0)[::-1] * [0.999, 1, 1]))  # the thinnest way
     used = np.arange(len(values)) if panel.per_piece else np.unique(pieces)
     places = points[pieces].mean(axis=1) if panel.per_piece else points[used]
     found = np.nan_to_num(values[used])
-    if panel.sparse:
+    if panel.sparse and np.count_nonzero(found) <= _MOST_DOTS:
         dots = Patch.loose(places[found != 0, None], found[found != 0, None])
         return [replace(like, patch=dots, view=ALONG[axis])]
     layers = []
@@ -142,7 +143,10 @@ def layers_of(
         surface = part if cells is None else group_patch(data, points, cells)
         assert surface.numbers is not None
         surface = replace(surface, values=values[surface.numbers])
-        layers.append(replace(like, patch=surface, view=oblique(), whole=cells is None))
+        if np.ptp(surface.values) > 1e-9 * np.ptp(
+            like.limits
+        ):  # Not where it is held at one value.
+            layers.append(replace(like, patch=surface, view=oblique(), whole=cells is None))
     if cut or not layers:
         signed = like.limits[0] == -like.limits[1]
         level = places[np.argmax(abs(found) if signed else found), axis]

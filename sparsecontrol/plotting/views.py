@@ -25,7 +25,7 @@ from sparsecontrol.plotting.scene import oblique
 
 SOURCE, SINK, MARKED = "#d6301f", "#2166ac", "#c2188f"
 _REGION = "#f3e3b5"
-_MOST_TRIANGLES, _FEWEST_TRIANGLES, _MOST_DOTS = 200_000, 1_500, 20_000
+_MOST_TRIANGLES, _FEWEST_TRIANGLES, _MOST_DOTS = 100_000, 1_500, 20_000
 _QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 _HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
@@ -86,7 +86,10 @@ def layout_figure(drawing: Drawing) -> Figure:
         levels = drawing.part.points[:, 2]
         views.append(oblique(np.mean(heights) > levels.min() + 0.02 * np.ptp(levels)))
         windows.append(_window(drawing, views[-1]))
-    titles, edges = ("Plan", "Front", "Side", ""), _outlines(drawing)
+    titles, edges = (
+        ("Plan", "Front", "Side", "From " + ("above" if views[-1][2, 2] > 0 else "below")),
+        _outlines(drawing),
+    )
     for title, view, window, box in zip(titles, views, windows, boxes, strict=False):
         axes = _add_axes(figure, *box)
         _fill(axes, drawing.part, view, "#eef0f3")
@@ -144,6 +147,7 @@ def _frame(axes: Axes, drawing: Drawing, view: NDArray, window: NDArray) -> None
     for axis, direction in zip((axes.xaxis, axes.yaxis), view, strict=False):
         axis.set_label_text("xyz"[direction.argmax()] + unit)
     axes.ticklabel_format(useOffset=False)
+    axes.locator_params(steps=[1, 2, 5, 10])
     axes.spines[:].set_linewidth(0.4)
 
 

@@ -58,7 +58,7 @@ class Study:
         path: Those of `regularization_path`.
         placement: Those of `place_actuators`, and ``actuators``, which is 0 if it is not given.
         floor: Whether `place` also finds what any number of devices could reach.
-        mesh_check: Whether to check the answer with finer elements. None leaves it to their size.
+        mesh_check: Whether to check the answer with finer elements.
     """
 
     file: Path
@@ -76,7 +76,7 @@ class Study:
     path: dict[str, Any]
     placement: dict[str, Any]
     floor: bool
-    mesh_check: bool | None
+    mesh_check: bool
     constraints: Constraints
     cases: list[LoadCase]
     devices: list[DeviceTable]
@@ -141,7 +141,7 @@ def parse_study(text: str, file: Path, placement: dict[str, Any] | None = None) 
         path=_read_path(top.table("path")),
         placement=read_placement(placing, equation),
         floor=placing.flag("floor", True),
-        mesh_check=solver.flag("mesh_check", True) if "mesh_check" in solver else None,
+        mesh_check=solver.flag("mesh_check", True),
         constraints=read_constraints(top.table("constraints")),
         cases=cases,
         devices=read_devices(top.tables("device"), equation, [case.name for case in cases]),

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from sparsecontrol.cli.report.words import Words, number
+from sparsecontrol.cli.report.words import Words, bracketed, number
 from sparsecontrol.cli.run import Row, Sheet
 
 _BLUE, _GREY = "#1f5fa8", "#5a6675"
@@ -28,14 +28,15 @@ def chart(sheet: Sheet, words: Words) -> Figure:
             _draw_range(axes, rows)
             up = "state"
         else:
-            _draw_schedules(axes, rows, up)
+            _draw_schedules(axes, rows, up, words.thickness or 1.0)
         if up == "rms_error" and (floor := rows[0].get("rms_floor")) is not None:
             label = f"floor, with any number: {words.quantity('rms_floor', floor, 3)}"
             axes.axhline(floor, color=_GREY, linestyle="--", label=label)
         if 0 < len(axes.get_legend_handles_labels()[0]) <= _MOST_LABELS:
             axes.legend(frameon=False)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(float(value), 8)))
-        axes.set(xlabel=words.label(across), ylabel=words.label(up))
+        unit = words.whole_unit if up.endswith("strength") else words.unit(up)
+        axes.set(xlabel=words.label(across), ylabel=bracketed(words.name(up), unit))
         axes.grid(alpha=0.3)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
@@ -58,12 +59,12 @@ def _draw_points(axes: Axes, rows: list[Row], across: str, up: str) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _draw_schedules(axes: Axes, rows: list[Row], up: str) -> None:
+def _draw_schedules(axes: Axes, rows: list[Row], up: str, factor: float) -> None:
     """A staircase for each device and case, under the device's number in the plan."""
     names = dict.fromkeys(row.get("device") for row in rows)
     numbers = {name: f"no. {n}" for n, name in enumerate(names, 1) if name}
     for (device, case), series in groupby(rows, lambda row: (row.get("device"), row["case"])):
-        times, strengths = zip(*((row["time"], row[up]) for row in series), strict=True)
+        times, strengths = zip(*((row["time"], factor * row[up]) for row in series), strict=True)
         label = _label(numbers.get(device, ""), case)
         axes.stairs(strengths, [0, *times], baseline=None, linewidth=1.5, label=label)
     axes.update_datalim([(0, 0)])

@@ -17,7 +17,8 @@ from sparsecontrol.cli.run import SCALARS, Outcome, Row, Sheet
 type Blocks = list[Any]
 
 _IDLE = "rms_error_without_control"
-_OF_A_CASE = ("rms_error", _IDLE, "peak_to_valley", "state_min", "state_max", "total_strength")
+_ERRORS = ("rms_error", _IDLE, "peak_to_valley")
+_OF_A_CASE = (*_ERRORS, "state_min", "state_max", "total_strength")
 _DETAILS = (*SCALARS, "tracking_error", "violation", "weight", "critical_weight", "cells", "ranks")
 
 
@@ -44,9 +45,9 @@ def compose(words: Words, summary: Row, outcome: Outcome) -> Row:
         "subtitle": f"{study.file.name} · sparsecontrol {summary['command']} · "
         f"{words.dimension}D, {kind}, {summary['cells']:,} cells",
         "failure": "" if summary["converged"] else summary["message"],
-        "answer": _answer(words, summary),
+        "answer": words.prose(_answer(words, summary)),
         "warnings": summary["warnings"],
-        "tiles": _tiles(words, summary),
+        "tiles": [map(words.prose, tile) for tile in _tiles(words, summary)],
         "sections": [{"heading": h, "blocks": blocks} for h, blocks in sections.items() if blocks],
         "study": study.text,
         "versions": " · ".join(f"{name} {v}" for name, v in summary["versions"].items()),
@@ -95,7 +96,7 @@ def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
     if "rms_error" in summary:
         place, ends = summary["state_max_at"], (summary["error_min"], summary["error_max"])
         place = point(place[: 3 if place[2] else words.gdim], max(map(abs, place)))
-        idle = words.quantity(_IDLE, summary.get(_IDLE, 0.0))
+        idle = words.quantity(_IDLE, summary.get(_IDLE, 0.0), 3)
         several = isinstance(ends[0], list) and len(ends[0]) > 1
         remarks = {
             "rms_error": f"{idle} without control" * (_IDLE in summary),
@@ -105,7 +106,10 @@ def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
             "state_max": f"at {place} {words.unit('x')}",
             "total_strength": "per unit of thickness" * (words.dimension == 2),
         }
-    tiles = [(words.name(k), words.quantity(k, summary[k]), text) for k, text in remarks.items()]
+    tiles = [
+        (words.name(key), words.quantity(key, summary[key], 4 - (key in _ERRORS)), text)
+        for key, text in remarks.items()
+    ]
     if words.thickness and "total_strength" in summary:
         thickness = f"for a thickness of {words.quantity('x', words.thickness)}"
         tiles[-1] = tiles[-1][0], _total(words, summary), thickness
@@ -140,9 +144,10 @@ def _devices(words: Words, outcome: Outcome, sheets: dict[str, Sheet]) -> Blocks
     control = words.study.control
     note = "Positions are those of the centres, and the shapes are drawn to scale."
     note += " Devices may stand in the yellow part." * bool(control and control.region.names)
-    if words.dimension == 2:
-        note += f" In 2D a {words.strength} is for one unit of thickness"
-        note += ", unless it says otherwise." if words.thickness else "."
+    if words.thickness:
+        note += f" The part is {words.quantity('x', words.thickness)} thick."
+    elif words.dimension == 2:
+        note += f" In 2D a {words.strength} is for one unit of thickness."
     blocks += [note, _picture("layout", "the devices in a plan")] * (words.gdim > 1)
     schedule = sheets["strengths"]
     if schedule.panels:
@@ -210,7 +215,8 @@ def _trade_off(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
         blocks.insert(
             0,
             f"The floor is {floor}: within the same region and limits, no number of "
-            f"{words.device}s gives a lower rms error.",
+            f"{words.device}s gives a lower rms error."
+            + " The equation is nonlinear, so that is an estimate." * (not words.study.is_linear),
         )
     return blocks
 

@@ -59,7 +59,7 @@ def device_table(words: Words, outcome: Outcome) -> Table:
     for title, values in strengths.items():
         if words.thickness:
             whole = _aligned([words.thickness * v for v in values], words.thickness * largest)
-            columns[bracketed(f"{title} for the thickness", words.whole_unit)] = whole
+            columns[bracketed(title, words.whole_unit)] = whole
         columns[bracketed(title, words.unit("strength"))] = _aligned(values, largest)
     if any("along" in each for each in devices):
         columns["direction"] = [point(each.get("along", [])[:gdim], 1.0) for each in devices]
@@ -141,10 +141,12 @@ def limit_table(words: Words, figures: Row) -> Table:
 
 def balance_table(words: Words, cases: Sequence[Row]) -> Table:
     """A row for each way by which heat comes and goes, and a column for each case."""
-    in_time, units = bool(len(words.study.equation.times)), words.study.units
-    unit = units.strength and (
-        units.time and f"{units.strength} · {units.time}" if in_time else units.strength
-    )
+    in_time, time = bool(len(words.study.equation.times)), words.unit("time")
+    factor, unit = words.thickness or 1.0, words.whole_unit
+    if in_time:
+        unit = {"W s": "J", "W h": "Wh"}.get(
+            f"{unit} {time}", f"{unit} · {time}" * bool(unit and time)
+        )
     columns = []
     for balance in (case["heat_balance"] for case in cases):
         flows = {"supplied by the control": balance["supplied"]}
@@ -152,6 +154,7 @@ def balance_table(words: Words, cases: Sequence[Row]) -> Table:
         flows |= {f"through {name}": flow for name, flow in balance["boundaries"].items()}
         flows |= {"stored in the part": balance["stored"]} if in_time else {}
         flows["left unexplained"] = balance["imbalance"]
-        columns.append(_aligned(list(flows.values()), max(map(abs, flows.values())) / 10))
+        values = [factor * flow for flow in flows.values()]
+        columns.append(_aligned(values, max(map(abs, values)) / 10))
     header = ["", *(bracketed(case.get("name", "inflow"), unit) for case in cases)]
     return Table(header, [list(row) for row in zip(flows, *columns, strict=True)])

@@ -110,6 +110,13 @@ class Words:
             return f"{number(100.0 * value, 2 if value < 0.1 else 3)} %"
         return f"{number(value, digits)} {self.unit(key)}".strip()
 
+    def prose(self, text: str) -> str:
+        """A text in which no line breaks between a number and its unit."""
+        units = "|".join(
+            map(re.escape, {"%", self.whole_unit, *map(self.unit, ("x", "state"))} - {""})
+        )
+        return re.sub(rf"(?<=[\d)]) (?={units})", "\N{NO-BREAK SPACE}", text)
+
     def density(self, dimension: int) -> str:
         """The unit of a control that is spread over so many dimensions."""
         strength, length = self.study.units.strength, self.study.units.length
@@ -126,8 +133,12 @@ class Words:
 
     @property
     def whole_unit(self) -> str:
-        """That of a strength times the thickness."""
-        return self.study.units.strength.removesuffix(f"/{self.study.units.length}")
+        """That of a strength of the whole part: times the thickness, if that is known."""
+        strength, length = self.study.units.strength, self.study.units.length
+        if not self.thickness:
+            return strength
+        per_length = strength.endswith(f"/{length}")
+        return strength.removesuffix(f"/{length}") if per_length else f"{strength} · {length}"
 
 
 def bracketed(name: str, unit: str) -> str:

@@ -1,7 +1,6 @@
 """How much an answer changes when the state has elements of one degree more."""
 
 from collections.abc import Callable, Sequence
-from math import comb
 from typing import Any
 
 import numpy as np
@@ -20,14 +19,6 @@ from sparsecontrol.study.finer.loads import DeviceLoads
 from sparsecontrol.study.model import Model
 
 
-def entries_per_rank(model: Model) -> float:
-    """About how many entries of the finer matrix a rank assembles."""
-    mesh, degree = model.context.mesh, model.degree + 1
-    dim, block = mesh.topology.dim, model.state.function_space.dofmap.index_map_bs
-    nodes = comb(degree + dim, dim) if mesh.ufl_cell().is_simplex else (degree + 1) ** dim
-    return mesh.topology.index_map(dim).size_global * (nodes * block) ** 2 / mesh.comm.size
-
-
 def finer_figures(
     model: Model,
     responses: Sequence[Response],
@@ -41,7 +32,8 @@ def finer_figures(
     inputs = [each for each in (fine.unknown, fine.previous) if each is not None]
     residual = with_tags(fine.weak_form.residual, tags_of([fine.weak_form.residual]))
     equation = StateEquation(residual, fine.state, fine.weak_form.bcs, inputs)
-    solver = FinerEquation(model.problem.reduced_cost.equation, equation)
+    solves = sum(len(response.controls) for response in responses)
+    solver = FinerEquation(model.problem.reduced_cost.equation, equation, solves)
     loads = DeviceLoads(model, fine, devices, directions) if devices else None
     take_out, times = _taking_out(fine, equation), fine.context.times
     lengths, comm, cases = np.diff(times).tolist() or [1.0], fine.context.comm, []

@@ -13,8 +13,9 @@ from sparsecontrol.study.discretisation import Discretisation
 from sparsecontrol.study.model import Model
 from sparsecontrol.study.weak_form import energy
 
-# With the plastic stress held, the change comes out somewhat too large. Above this it is not used.
+# Above this change the rigid zones move too far for one linear solve to tell.
 _SMALL = 0.05
+_STIFF = 1e5  # times the viscosity
 
 
 def finer_flow_rate(model: Model, result: Result, stop: Callable[[], bool]) -> float | None:
@@ -42,7 +43,10 @@ def _with_the_same_plastic_stress(model: Model, result: Result) -> float:
     test = ufl.TestFunction(fine.state.function_space)
     viscous = fine.study.equation.operator(fine.context, model.state, test)
     plastic = ufl.inner(result.stress, ufl.grad(test)) * ufl.dx - viscous
-    residual = differentiate(form, fine.state) + fine.context.with_quadrature(plastic)
+    # Rigid cells stay rigid, as the plastic stress there would see to.
+    held = fine.study.equation.operator(fine.context, fine.state, test).integrals()
+    stiff = ufl.Form([e.reconstruct(_STIFF * result.rigid * e.integrand()) for e in held])
+    residual = differentiate(form, fine.state) + fine.context.with_quadrature(plastic + stiff)
     equation = StateEquation(residual, fine.state, bcs, [])
     equation.solve(equation.read())
     return fine.context.integral(fine.state * ufl.dx)

@@ -44,4 +44,6 @@ def read_units(section: Section) -> Units:
     for key, label in labels.items():
         if len(label) > _LONGEST:
             raise section.error(key, f'give a label of at most {_LONGEST} characters, such as "m".')
+    if "thickness" in section and not (labels.get("length") and labels.get("strength")):
+        raise section.error("thickness", 'it needs length and strength, such as "m" and "W/m".')
     return Units(**labels, thickness=section.optional_number("thickness") or 0.0)
