@@ -216,7 +216,8 @@ def _trade_off(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
             0,
             f"The floor is {floor}: within the same region and limits, no number of "
             f"{words.device}s gives a lower rms error."
-            + " The equation is nonlinear, so that is an estimate." * (not words.study.is_linear),
+            + " The equation is nonlinear, so that is an estimate."
+            * (not words.study.is_linear),
         )
     return blocks
 
