@@ -45,7 +45,7 @@ def _with_the_same_plastic_stress(model: Model, result: Result) -> float:
     plastic = ufl.inner(result.stress, ufl.grad(test)) * ufl.dx - viscous
     # Rigid cells stay rigid, as the plastic stress there would see to.
     held = fine.study.equation.operator(fine.context, fine.state, test).integrals()
-    stiff = ufl.Form([e.reconstruct(_STIFF * result.rigid * e.integrand()) for e in held])
+    stiff = ufl.Form([e.reconstruct(_STIFF * e.integrand() * result.rigid) for e in held])
     residual = differentiate(form, fine.state) + fine.context.with_quadrature(plastic + stiff)
     equation = StateEquation(residual, fine.state, bcs, [])
     equation.solve(equation.read())
