@@ -25,7 +25,7 @@ _LEAST_GAP, _LEAST_MU = 1e-19, 1e-45
 # A path that ends above this μ began too near the kinks, and is begun again further out.
 _JAMMED = 1e-9
 # A path is given up if this many steps do not halve its infeasibility.
-_PATIENCE = 8
+_PATIENCE, _NEARLY_MET = 8, 1e-3
 # In the search for the nearest point, violations weigh this much more than the objective.
 _PRIORITY, _MOST_SEARCHES, _MOST_SOFT_STEPS = 1e6, 3, 60
 _ROUNDING = "rounding errors have stopped the interior path"
@@ -71,7 +71,7 @@ def _follow(problem: Composite, path: CentralPath, settings: Settings) -> Iterat
     if not problem.is_separable:
         yield ending(problem, path, settings)[0]
     reserve = None
-    short_steps, infeasibility = 0, deque([path.infeasibility()], maxlen=_PATIENCE + 1)
+    short_steps, recent = 0, deque([(path.infeasibility(), 0.0)], maxlen=_PATIENCE + 1)
     while short_steps < 5 and (length := path.step()):
         short_steps = short_steps + 1 if length < 1e-4 else 0
         iterate, other = ending(problem, path, settings)
@@ -84,11 +84,21 @@ def _follow(problem: Composite, path: CentralPath, settings: Settings) -> Iterat
         least = _LEAST_GAP * min(abs(iterate.objective), path.scales.objective)
         if path.mu and (path.gap < least or path.mu < _LEAST_MU):
             break
-        infeasibility.append(path.infeasibility())
-        if len(infeasibility) > _PATIENCE and infeasibility[-1] > max(infeasibility[0] / 2, 1e-10):
+        recent.append((path.infeasibility(), iterate.objective))
+        if len(recent) > _PATIENCE and _is_stuck(recent, path):
             break
     if reserve:
         yield reserve
+
+
+def _is_stuck(recent: deque[tuple[float, float]], path: CentralPath) -> bool:
+    """Whether these infeasibilities and objectives show a path that meets no feasible point."""
+    misses, objectives = zip(*recent, strict=True)
+    # Each long step misses a curved limit again, however well the path goes.
+    gains = objectives[-1] < objectives[1] - _NEARLY_MET * abs(objectives[1])
+    if gains and min(misses) < _NEARLY_MET and not path.is_linear:
+        return False
+    return bool(misses[-1] > max(misses[0] / 2, 1e-10))
 
 
 def _within_limits(

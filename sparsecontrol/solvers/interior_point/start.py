@@ -114,7 +114,7 @@ def off_flat_limits(problem: Composite, scales: Scales) -> Composite | None:
         if not isinstance(limit, Limit) or limit.linear or not limit.violation(x):
             continue
         if _restoring_step(limit, x) is None:
-            starts = [problem.clip((x + 2.0**k * scales.step).array_r) for k in range(-24, 12)]
+            starts = [problem.clip((x - 2.0**k * scales.step).array_r) for k in range(-24, 12)]
             misses = [
                 global_max(comm, abs(limit.overshoot(z))) if problem.try_evaluate(z) else np.inf
                 for z in starts
