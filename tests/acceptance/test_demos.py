@@ -1,10 +1,13 @@
 """Each demo runs as it stands in a new process, draws its picture and gives a sound answer."""
 
 import ast
-import re
+import math
 
 import pytest
 from launch import ROOT, run
+from walk_through import blocks
+
+from sparsecontrol.cli import main
 
 DEMOS = sorted((ROOT / "demos").glob("*.py"))
 # The others take minutes at the papers' sizes. test_paper_demos.py checks all at small ones.
@@ -44,11 +47,31 @@ def test_a_demo_of_the_papers(name, tmp_path):
 
 
 def test_the_example_of_the_readme(tmp_path):
-    blocks = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "README.md").read_text())
-    (tmp_path / "example.py").write_text("".join(blocks))
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    (tmp_path / "example.py").write_text("".join(blocks(ROOT / "README.md", "python")))
+    assert main(["init", str(tmp_path / "plate")]) == 0
     assert "Converged" in succeed(tmp_path / "example.py", tmp_path)
     assert (tmp_path / "plate.png").stat().st_size > 10_000
+
+
+PART = """
+import gmsh
+gmsh.initialize()
+shapes = gmsh.model.occ
+holes = [(3, shapes.addCylinder(x, 60, 0, 0, 0, 15, 6)) for x in (20, 180)]
+shapes.cut([(3, shapes.addBox(0, 0, 0, 200, 120, 15))], holes)
+shapes.synchronize()
+gmsh.write("part.step")
+"""
+
+
+def test_the_study_of_the_readme(bench):
+    assert run("-c", PART, cwd=bench.folder).returncode == 0
+    (study,) = blocks(ROOT / "README.md", "toml")
+    coarse = study.replace("scale =", "size = 0.015, scale =") + "floor = false"
+    summary = bench.run(coarse, "--actuators=2", command="place")
+    assert [device["position"][2] for device in summary["devices"]] == pytest.approx([0, 0])
+    area = 2 * 0.2 * 0.12 + 0.64 * 0.015 + 2 * math.pi * 0.012 * (0.015 - 0.003)
+    assert summary["total_strength"] == pytest.approx(10 * area * (150 - 20), rel=0.02)
 
 
 def loads_mpi_too_late(text):

@@ -5,15 +5,15 @@ import shutil
 
 import pytest
 from launch import ROOT
+from walk_through import blocks
 
 import sparsecontrol as sc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )
 def test_the_snippets_run(page, tmp_path, monkeypatch):
     """The README's run in a process of their own, in test_demos.py."""
@@ -26,7 +26,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
     )
     assert first is None or first[1] in ("mpi4py", "sparsecontrol")
     names = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text()):
+    for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     results = [value for value in names.values() if isinstance(value, sc.Result)]
     assert all(result.converged for result in results)
@@ -36,6 +36,17 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["mould.md", "warm-up.md", "mirror.md"])
+def test_a_walk_through_quotes_its_studies(name):
+    def lines(text):
+        return {line.partition("#")[0].strip() for line in text.splitlines()}
+
+    page = ROOT / "docs" / name
+    files = re.findall(r"demos/\w+\.toml", page.read_text())
+    quoted = lines("".join(blocks(page, "toml")))
+    assert quoted and quoted <= lines("".join((ROOT / file).read_text() for file in files))
 
 
 def test_every_public_name_is_documented_and_every_page_is_listed():

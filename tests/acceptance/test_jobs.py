@@ -1,10 +1,10 @@
-"""The mould, the tray and the mirror, from their study files.
+"""The mould, the tray and the mirror, by the commands of their pages, at a coarse size.
 
 Each answer is checked by a plain DOLFINx solve that takes only the mesh and the reported devices.
 """
 
-import re
 import tomllib
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -18,16 +18,18 @@ from dolfinx import fem, geometry
 from dolfinx import mesh as dmesh
 from launch import ROOT
 from ufl import dx, grad, inner
+from walk_through import WalkThrough
 
 from sparsecontrol import load_result, read_mesh
 
 
-def demo(name, **values):
-    """A study with other values for some keys, such as larger cells."""
-    text = (ROOT / f"demos/{name}.toml").read_text().replace("../", f"{ROOT.as_posix()}/")
-    for key, value in values.items():
-        text = re.sub(rf"^{key} = .*", f"{key} = {value}", text, flags=re.M)
-    return text
+@pytest.fixture
+def bench(bench, monkeypatch):
+    """A working folder with the clone's meshes, and room for its studies."""
+    monkeypatch.chdir(bench.folder)
+    Path("meshes").symlink_to(ROOT / "meshes")
+    Path("demos").mkdir()
+    return bench
 
 
 def matrix(form):
@@ -87,6 +89,8 @@ def reported(bench):
 
 @pytest.mark.filterwarnings("ignore:mould.step. the cells miss the volume")
 def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
+    page = WalkThrough(bench, "mould.md", size=0.03)
+    page.draw("--size=30")
     domain = read_mesh(ROOT / "meshes/mould.step", size=30)
     mesh = domain.mesh
     mesh.geometry.x[:] *= 1e-3
@@ -126,16 +130,16 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
     bores = np.array([part(cells=domain.cells(f"solid {k}")) @ one for k in range(2, 6)])
     bores /= bores.sum(axis=1, keepdims=True)
     errors = []
-    for name in ("mould_rated", "mould_tuned"):
-        summary = bench.run(demo(name, size=0.03))
+    for _ in ("rated", "tuned"):
+        summary = page.run("solve")
         check(summary, bores, 1e-8)
         errors.append(summary["rms_error"])
     assert errors[1] < errors[0]
 
     # Placing all four takes a while. The first three stay, and the last may move.
-    kept = "[[device]]".join(["", *demo("mould_tuned").split("[[device]]")[1:4]])
-    study = demo("mould_placed", size=0.03) + "floor = false\n" + kept
-    placed = bench.run(study, "--actuators=1", command="place")
+    kept = Path("demos/mould_tuned.toml").read_text().split("[[device]]")[1:4]
+    placed = page.run("place", "[[device]]".join(["", *kept]), actuators=1)
+    assert page.commands == []
     rod = mass @ density(space, mass @ one, cloud(layout(bench)[0][3], 3))
     check(placed, np.array([*bores[:3], rod]), 5e-3)
     assert placed["rms_error"] < errors[1]
@@ -144,7 +148,10 @@ def test_the_mould_is_rated_tuned_and_drilled_anew(bench):
 
 
 def test_the_tray_follows_its_ramp(bench):
-    summary = bench.run(demo("tray", steps=6, actuators=2) + "floor = false", command="place")
+    page = WalkThrough(bench, "warm-up.md", steps=6, actuators=2)
+    page.draw()
+    summary = page.run("place")
+    assert page.commands == []
     mesh = load_result(bench.out, MPI.COMM_SELF).mesh
     space = fem.functionspace(mesh, ("Lagrange", 1))
     t, v = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -173,8 +180,9 @@ def test_the_tray_follows_its_ramp(bench):
 
 
 def test_the_mirror_is_pushed_flat(bench):
-    study = demo("mirror", size=0.035, actuators=2) + "floor = false\n"
-    summary = bench.run(study, command="place")
+    page = WalkThrough(bench, "mirror.md", size=0.035, actuators=2)
+    page.draw("--size=35")
+    summary = page.run("place")
     mesh = load_result(bench.out, MPI.COMM_SELF).mesh
     space = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
     linear = fem.functionspace(mesh, ("Lagrange", 1))
@@ -211,10 +219,13 @@ def test_the_mirror_is_pushed_flat(bench):
     assert forces.min() >= 0
     assert summary["rms_error"] < 0.5 * summary["rms_error_without_control"]
 
-    again = bench.run(study + (bench.out / "devices.toml").read_text())
+    page.shell()
+    again = page.run("solve")
+    assert page.commands == []
     assert again["rms_error"] == pytest.approx(summary["rms_error"], rel=1e-7, abs=0)
 
     # Limits for each component make a push rod too.
+    study = Path("demos/mirror.toml").read_text().replace("../", "")
     axial = study.replace('direction = "normal"', "").replace("[0, 3]", "[[0, 0, 0], [0, 0, 3]]")
     by_component = bench.run(axial, "--actuators=1", command="place")
     assert by_component["tracking_error"] == pytest.approx(
