@@ -3,7 +3,7 @@
 #
 #   build.sh system [APT OPTIONS]    install the system packages (as root)
 #   build.sh python SOURCE PREFIX    install SOURCE with pinned versions into a new environment
-#   build.sh check PREFIX SOURCE     mesh a STEP file, then solve and draw a demo on two ranks
+#   build.sh check PREFIX SOURCE     mesh a STEP file, then solve and draw two demos on two ranks
 set -eu
 
 step=${1:-}
@@ -32,12 +32,15 @@ check)
     cd "$HOME"
     sparsecontrol mesh "$source/meshes/mirror.step" --size 30
     status=0
-    mpirun -n 2 sparsecontrol solve "$source/demos/plate.toml" -o out >log 2>&1 || status=$?
+    {
+        mpirun -n 2 sparsecontrol solve "$source/demos/plate.toml" -o out &&
+            mpirun -n 2 python "$source/demos/poisson_control.py"
+    } >log 2>&1 || status=$?
     cat log
     [ $status -eq 0 ]
     # A run goes on without OpenGL, but the image is meant to have it.
     if grep -q "could not" log; then exit 1; fi
-    ls out/*.png
+    ls out/report.html out/solution.png out/poisson_control.png
     ;;
 *)
     sed -n '2,6s/^# \{0,1\}//p' "$0" >&2

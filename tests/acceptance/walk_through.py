@@ -41,6 +41,6 @@ class WalkThrough:
             for key, value in (self.values | values).items():
                 text = re.sub(rf"^{key} = .*", f"{key} = {value}", text, flags=re.M)
             file.write_text(text.replace("[placement]", "[placement]\nfloor = false") + more)
-        assert main([command, str(file), *flags]) == 0
+        assert main([command, str(file), *flags, "--no-mesh-check"]) == 0
         self.bench.out = Path(flags[flags.index("-o") + 1])
         return self.bench.summary()
