@@ -36,7 +36,7 @@ def shrink(source, name):
     picture = Image.open(source).convert("RGB")
     picture = picture.crop((0, 0, picture.width, picture.height // ROWS.get(name, 1)))
     picture.thumbnail((WIDTH, WIDTH))
-    picture.quantize(128).save(ROOT / "docs" / "pictures" / f"{name}.png", optimize=True)
+    picture.save(ROOT / "docs" / "pictures" / f"{name}.webp", quality=85)
 
 
 for job in sys.argv[1:] or PICTURES:
