@@ -1,8 +1,12 @@
-"""Placement against differential evolution, greedy selection and a solve; paths against starts."""
+"""Placement against the release, differential evolution and greedy selection; and paths."""
 
+import json
+import os
 import resource
+import subprocess
+import sys
 import time
-from unittest import mock
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,7 +19,6 @@ from dolfinx import fem
 from race import p1, parser, poisson, smooth, wavy
 
 import sparsecontrol as sc
-from sparsecontrol.placement import strategy
 
 TARGETS = {
     "smooth": smooth,
@@ -148,24 +151,59 @@ def against_evolution(n, jobs, patience):
         )
 
 
-def against_the_mesh_itself(n, count, compare=True):
-    say(f"\n{count} devices in a cube of {n}³ cells, {MPI.COMM_WORLD.size} rank(s)\n")
-    say("| search | seconds | PDE solves | error | peak GB so far |\n|---|---|---|---|---|")
-    for name, large in {"coarse model": 0, "mesh itself": np.inf}.items():
+def in_a_cube(n, count, radius=None):
+    """The figures of a run, from the mesh's creation on. A small run first compiles the forms."""
+    for cells, devices in ((3, 1), (n, count)):
         began = time.perf_counter()
-        problem = poisson(*p1(n, 3), lambda x: smooth(x) * np.sin(np.pi * x[2]), 0.0, 0.0)
-        with mock.patch.dict(strategy._LARGE, {3: large}):
-            found = sc.place_actuators(problem, count)
-        figures = (
-            f"{time.perf_counter() - began:.1f} | {found.pde_solves} | {found.tracking_error:.5f}"
+        problem = poisson(*p1(cells, 3), lambda x: smooth(x) * np.sin(np.pi * x[2]), 0.0, 0.0)
+        posed = time.perf_counter()
+        found = sc.place_actuators(problem, devices, radius=radius)
+    assert found.converged, found.message
+    return {
+        "setup": posed - began,
+        "seconds": time.perf_counter() - posed,
+        "solves": found.pde_solves,
+        "error": found.tracking_error,
+        "memory": peak_memory(),
+        "package": sc.__file__,
+    }
+
+
+def against_release(n, count, release):
+    """The release runs in a process of its own, from the checkout in the folder ``release``."""
+    rows = {"sparsecontrol": in_a_cube(n, count)}
+    if release:
+        code = f"import json, placement; print(json.dumps(placement.in_a_cube({n}, {count})))"
+        output = subprocess.check_output(
+            [sys.executable, "-c", code],
+            cwd=Path(__file__).parent,
+            env=os.environ | {"PYTHONPATH": str(release.resolve())},
         )
-        say(f"| {name} | {figures} | {peak_memory():.2f} |")
-        if not compare:
-            break
+        rows["release"] = json.loads(output.splitlines()[-1])
+        assert Path(rows["release"]["package"]).is_relative_to(release.resolve())
+    ours = rows["sparsecontrol"]
+    say(f"\n{count} point sources in a cube of {n}³ cells\n")
+    say("| search | seconds | ratio | PDE solves | error | ratio |\n|---|---|---|---|---|---|")
+    for name, row in rows.items():
+        seconds, error = (row[key] / ours[key] for key in ("seconds", "error"))
+        say(
+            f"| {name} | {row['seconds']:.1f} | {seconds:.1f} | {row['solves']} "
+            f"| {row['error']:.5f} | {error:.4f} |"
+        )
+
+
+def on_a_large_mesh(n, count, radius):
+    row, kind = in_a_cube(n, count, radius), f"balls of radius {radius}" if radius else "points"
+    say(f"\n{(n - 1) ** 3} unknowns in a cube, {MPI.COMM_WORLD.size} rank(s)\n")
+    say("| devices | seconds in all | PDE solves | error | peak GB |\n|---|---|---|---|---|")
+    say(
+        f"| {count} {kind} | {row['setup'] + row['seconds']:.0f} | {row['solves']} "
+        f"| {row['error']:.5f} | {row['memory']:.2f} |"
+    )
 
 
 def peak_memory():
-    return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+    return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9)
 
 
 def against_one_solve(n, count):
@@ -198,18 +236,27 @@ def against_cold_starts(n, lengths):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--million", action="store_true", help="only a million unknowns in 3D")
+    parts = ("cube", "evolution", "greedy", "solve", "path", "million")
+    arguments.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: not million")
+    arguments.add_argument("--release", type=Path, help="for cube: a checkout to compare with")
+    arguments.add_argument("--radius", type=float, help="for million: balls in place of points")
     options, targets = arguments.parse_args(), list(TARGETS.items())
-    if options.million:
-        return against_the_mesh_itself(101, 8, compare=False)
-    quick = options.quick
-    against_the_mesh_itself(*((3, 1) if quick else (32, 8)))
-    against_one_solve(*((8, 2) if quick else (316, 8)))
-    if MPI.COMM_WORLD.size == 1:
+    chosen, quick, serial = options.parts or parts[:-1], options.quick, MPI.COMM_WORLD.size == 1
+    if unknown := set(chosen) - set(parts):
+        arguments.error(f"there is no part {unknown.pop()}")
+    if "million" in chosen:  # First, since the peak of memory is that of the process.
+        on_a_large_mesh(*((4, 1) if quick else (101, 8)), options.radius)
+    if "cube" in chosen and serial:
+        against_release(*((4, 1) if quick else (32, 8)), options.release)
+    if "evolution" in chosen and serial:
         jobs = [("smooth", 4), ("leaning hill", 6), ("smooth", 8)]
-        against_evolution(*((8, [("smooth", 2)], 1) if quick else (64, jobs, 40)))
+        against_evolution(*((8, [("smooth", 2)], 1) if quick else (64, jobs, 20)))
+    if "greedy" in chosen and serial:
         against_greedy(*((8, (2, 3), targets[:1]) if quick else (64, (4, 6, 10), targets)))
-    against_cold_starts(*((12, (3,)) if quick else (64, (10, 20))))
+    if "solve" in chosen:
+        against_one_solve(*((8, 2) if quick else (316, 8)))
+    if "path" in chosen:
+        against_cold_starts(*((12, (3,)) if quick else (64, (10, 20))))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Hold a plate at 60 °C with six heaters: where, how strong, and what would a seventh buy?"""
+"""Hold a plate at 60 °C with four heaters: where, how strong, and what would more buy?"""
 
 from pathlib import Path
 
@@ -26,14 +26,25 @@ problem = sc.ControlProblem(
     control=heat,
     region=domain.dx("heaters"),
 )
-devices = {"radius": 0.008, "limits": (0, 15), "spacing": 0.03}
-seven = sc.place_actuators(problem, 7, **devices)
-result = sc.place_actuators(problem, 6, start=seven.layouts, **devices)  # This only shows them.
 
-marks = {"devices": (result.positions, result.strengths), "radius": devices["radius"]}
+
+def say(text):
+    if domain.mesh.comm.rank == 0:
+        print(text, flush=True)
+
+
+def progress(layout):
+    say(f"Error with {layout.count} heater(s): {layout.tracking_error:.2f} K")
+
+
+radius = 0.012
+result = sc.place_actuators(
+    problem, 4, radius=radius, limits=(0, 20), floor=True, callback=progress
+)
+say(f"Error with any number: {result.floor:.2f} K")
+for (x, y), watts in zip(result.positions, result.strengths, strict=True):
+    say(f"{watts:5.2f} W at ({1000 * x:3.0f}, {1000 * y:3.0f}) mm")
+
+marks = {"devices": (result.positions, result.strengths), "radius": radius}
 sc.plot("out/place_heaters.png", {"heat, W/m²": heat, "temperature, °C": temperature}, **marks)
-if domain.mesh.comm.rank == 0:
-    for (x, y), watts in zip(result.positions, result.strengths, strict=True):
-        print(f"{watts:5.2f} W at ({1000 * x:3.0f}, {1000 * y:3.0f}) mm")
-    print("Error in K with 1 to 7 heaters:", *(f"{error:.2f}" for error in seven.errors))
-    print("Picture: out/place_heaters.png")
+say("Picture: out/place_heaters.png")

@@ -32,7 +32,7 @@ CHECKS = {
     "stokes": lambda d: (
         d["result"].support_fraction < 0.5 and relative_error(d["error"], d["y"]) < 0.6
     ),
-    "place_heaters": lambda d: d["seven"].errors[6] < d["result"].tracking_error < 5,
+    "place_heaters": lambda d: 0 < d["result"].floor < d["result"].tracking_error < 5,
     "moving_target": heaters_stay_in_place,
     "outliers": lambda d: relative_error(d["y"] - d["clean"], d["clean"]) < 0.02,
     "heating_zones": lambda d: (

@@ -21,9 +21,9 @@ from sparsecontrol.placement.geometry.pieces import Indices, Pieces
 
 # By dimension: how often the blur goes into half a body's width, the least and the most parts
 # along a piece, and the blur in radii of a part.
-_PARTS = {1: (64, 16, 1024, 2.0), 2: (16, 6, 64, 1.5), 3: (1.6, 2, 12, 1.3)}
+_PARTS = {1: (64, 16, 1024, 2.0), 2: (16, 6, 64, 1.5), 3: (2.5, 2, 16, 1.3)}
 _DIVISIONS = np.array([2, 3, 4, 6, 8, 9, 12, 16, 25, 36, 49, 64, 256, 1024])
-_PIECES_AT_ONCE = 512
+_PIECES_AT_ONCE, _MEASURES_AT_ONCE = 512, 50_000
 # A small simplex inside a large one is not of the same shape, and reaches this much farther.
 _CLUSTER_RADIUS = 1.5
 
@@ -39,13 +39,16 @@ class Coverage:
         self._owned = space.dofmap.index_map.size_local
         self._rules: dict[tuple[int, int], _Rule] = {}
         middle = basix.geometry(pieces.kind).mean(axis=0, keepdims=True)
-        jacobians = self._linear.tabulate(1, middle)[1:, 0, :, 0] @ pieces.corners()
-        squares = np.linalg.det(jacobians @ jacobians.transpose(0, 2, 1))
-        self._measures = np.sqrt(np.abs(squares)) * basix.cell.volume(pieces.kind)
+        slopes = self._linear.tabulate(1, middle)[1:, 0, :, 0]
+        everything = np.arange(len(pieces.cells))
+        self._measures = np.empty(len(everything))
+        for some in np.array_split(everything, 1 + len(everything) // _MEASURES_AT_ONCE):
+            jacobians = slopes @ pieces.corners(some)
+            squares = np.linalg.det(jacobians @ jacobians.transpose(0, 2, 1))
+            self._measures[some] = np.sqrt(np.abs(squares)) * basix.cell.volume(pieces.kind)
         points, weights = basix.make_quadrature(pieces.kind, 2 * self._element.degree + 1)
         sides = range(len(pieces.local_vertices))
         self._means = np.array([weights @ self._basis(points, s)[1] for s in sides]) / weights.sum()
-        everything = np.arange(len(pieces.cells))
         self._whole = self._assemble(everything, self._means[pieces.sides]).copy()
 
     def _basis(self, points: Array, side: int) -> tuple[Array, Array]:

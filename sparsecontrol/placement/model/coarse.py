@@ -20,7 +20,7 @@ from sparsecontrol.placement.model.sources import Source
 
 _SUBJECT = "the coarse model of the state equation"
 # The first level with at most so many nodes is tried first, and then the finer ones.
-_NODES = 8000
+_NODES = 12_000
 # A level must have at most this share of the unknowns, and at most this error in the responses.
 _SHARE, _ERROR = 0.3, 0.4
 # Moves on the mesh itself are compared to fewer digits than the strengths are found to.
@@ -49,7 +49,7 @@ class Coarse:
         """The linearisation that solves with this model."""
         solve = self.solve
         steps = [replace(step, solve=solve) for step in linear.steps]
-        return Linearisation(steps, linear.states, linear.pause)
+        return Linearisation(steps, linear.states, linear.pause, self.missing)
 
 
 def loosened(linear: Linearisation) -> Linearisation:
@@ -94,9 +94,7 @@ def coarsen(linear: Linearisation, probes: list[Source], dimension: int) -> Coar
 
 
 def _response(linear: Linearisation, source: Source) -> Array:
-    return np.array(
-        [*linear.march(linear.loads([(source, np.ones((len(linear.steps), source.width)))]))]
-    )
+    return linear.response([(source, np.ones((len(linear.steps), source.width)))])
 
 
 def _products(linear: Linearisation, exact: Array, rough: Array) -> list[float]:

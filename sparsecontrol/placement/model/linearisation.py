@@ -71,6 +71,7 @@ class Linearisation:
         steps: The steps.
         states: The free values of the state.
         pause: Called before each PDE solve. It may raise to end the work.
+        missing: For a coarse model, the cost's curvature in a device's own peak, which it lacks.
 
     Attributes:
         size: How many free values this rank has.
@@ -78,8 +79,10 @@ class Linearisation:
         metrics: Each metric with its factor at every step.
     """
 
-    def __init__(self, steps: list[Step], states: Dofs, pause: Callable[[], None]) -> None:
-        self.steps, self.states, self.pause = steps, states, pause
+    def __init__(
+        self, steps: list[Step], states: Dofs, pause: Callable[[], None], missing: float = 0.0
+    ) -> None:
+        self.steps, self.states, self.pause, self.missing = steps, states, pause, missing
         self.comm, self.size = private_comm(states.comm), len(states.indices)
         self.width = self.size + len(steps[0].functionals)
         self.invariant = len({step.dynamics() for step in steps}) == 1

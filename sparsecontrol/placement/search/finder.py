@@ -120,9 +120,9 @@ class Finder:
             if best.merit >= before.merit - pool.margin(before, 1e-6 if self._complete else 1e-2):
                 break
         best = exchange.prune(best)
-        return (
-            self._finish(pool, best) if exact else ([pool.sources[m] for m in best.members], True)
-        )
+        if exact:
+            return self._finish(pool, best)
+        return [pool.sources[member] for member in best.members], True
 
     def adjust(
         self, sources: Sequence[Source], bases: Sequence[Trajectory]

@@ -144,7 +144,7 @@ class Responses:
             for start, end, member in zip(self.starts, ends, self.members, strict=True):
                 part = member.coefficients[:, used] @ cross[end - len(member.basis) : end]
                 columns[start : start + len(part)] += part.reshape(len(part), -1) @ weighted.T
-        columns[old:] = (columns[old:] + columns[old:].T) / 2
+        columns[old:] = (columns[old:] + columns[old:].T) / 2 + linear.missing * np.eye(size - old)
         if size > len(self._store):
             self._store = np.pad(self._store, (0, max(size // 2, size - len(self._store))))
         self._store[:size, old:size], self._store[old:size, :size] = columns, columns.T
