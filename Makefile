@@ -12,7 +12,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/mpirun -n 2 $(BIN)/sparsecontrol place demos/plate.toml -o out/plate --actuators 6
+	$(BIN)/mpirun -n 2 $(BIN)/sparsecontrol place demos/plate.toml -o out/plate
 
 lint: install
 	$(BIN)/ruff check .
