@@ -85,7 +85,8 @@ def _follow(problem: Composite, path: CentralPath, settings: Settings) -> Iterat
         if path.mu and (path.gap < least or path.mu < _LEAST_MU):
             break
         recent.append((path.infeasibility(), iterate.objective))
-        if len(recent) > _PATIENCE and _is_stuck(recent, path):
+        missed = iterate.details.get("violation", 0.0) > settings.goal
+        if missed and len(recent) > _PATIENCE and _is_stuck(recent, path):
             break
     if reserve:
         yield reserve

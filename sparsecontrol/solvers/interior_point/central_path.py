@@ -30,6 +30,7 @@ class CentralPath:
         barriers: One for each term with a weight, each side that has bounds, and each constraint.
         mu: The mean product of slacks and multipliers, which starts at 1.
         multiplier_gradient: Σ Cᵀξ, what the barriers add to the gradient of f.
+        effort: The Krylov iterations of the last step.
         tried_at: The μ at which active-set steps last failed to end the path.
     """
 
@@ -44,6 +45,7 @@ class CentralPath:
         # Where active-set steps end the path, it is enough to stay near it in its own norm.
         self._slack = float(problem.is_separable and problem.smooth.quadratic)
         self.point, self.barriers = central_point(problem, scales, soft)
+        self.effort = 0
         self._first = global_sum(self._comm, [b.initial_complementarity() for b in self.barriers])
         self.mu, self.tried_at = self._mean_product(0.0), float("inf")
         self.multiplier_gradient = self._transposed([b.duals() for b in self.barriers])
@@ -178,7 +180,7 @@ class CentralPath:
         return 0.0
 
     def _try_step(self) -> float:
-        stationarity = self.stationarity(self.point)
+        stationarity, earlier = self.stationarity(self.point), self.system.iterations
         error = max(1e-2 * (self.mu or stationarity**2), 1e-3 * self._settings.rtol)
         longest = self._predict(error)
         if longest is None:
@@ -200,6 +202,7 @@ class CentralPath:
                 if found[1] < length / 2 and not self.is_linear:
                     self._inertia.increase(8, 1e-2)
                 self.point, length = found
+                self.effort = self.system.iterations - earlier
                 if length < _SHORT and self.is_linear:  # The cause may be an error of CG.
                     self._slack /= 10
                     self.system.distrust()

@@ -21,6 +21,8 @@ _GAP_FLOOR = 1e-6
 _NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
 # They are tried again when μ has fallen to this share.
 _RETRY = 1e-3
+# They need far closer solves than the path, so they get factors if its steps take this much CG.
+_LABORIOUS = 20
 
 # The iterate, and one with fewer exact zeros that has converged, in case the path ends too soon.
 type Ending = tuple[Iterate, Iterate | None]
@@ -46,7 +48,8 @@ def active_set_ending(problem: Composite, path: CentralPath, settings: Settings)
         if path.mu > _RETRY * path.tried_at:
             return on_kinks, None
         path.tried_at = path.mu
-    path.system.distrust()
+    if path.effort >= _LABORIOUS:
+        path.system.distrust()
     return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual), None
 
 
