@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 import numpy as np
 from dolfinx import fem
@@ -80,5 +80,5 @@ def _spatial(values: NDArray, always: bool = False) -> NDArray:
 
 def _attribute(text: str) -> str:
     """Text for an XML attribute in any locale; meshio escapes nothing."""
-    escaped = escape(re.sub(r"[\x00-\x1f]", " ", text), {'"': "&quot;"})
+    escaped = escape(re.sub(r"[\x00-\x1f]", " ", text))
     return escaped.encode("ascii", "xmlcharrefreplace").decode()
