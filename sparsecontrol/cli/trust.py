@@ -16,8 +16,7 @@ from sparsecontrol.study.finer.check import finer_figures
 from sparsecontrol.study.finer.flow import finer_flow_rate
 from sparsecontrol.study.model import Model
 
-#: A greater ``mesh_error`` gets a warning.
-LARGE_MESH_ERROR = 0.2
+_LARGE = 0.2  # A greater mesh_error gets a warning.
 _ROUNDING = 1e-9  # of the state's size
 # The target is out of reach if that much more strength would leave at most this share of the error.
 _MORE, _LEFT = 1.03, 0.8
@@ -42,7 +41,7 @@ def check_mesh(run: Run, outcome: Outcome) -> Row:
     for coarse, fine in parts:
         change, size = abs(fine[key] - coarse[key]), max(abs(coarse[key]), noise)
         coarse["mesh_error"] = 0.0 if change <= noise else change / size if size else 1.0
-    if figures["mesh_error"] > LARGE_MESH_ERROR:
+    if figures["mesh_error"] > _LARGE:
         words = Words.of(model)
         values = (words.quantity(key, each[key]) for each in (figures, finer))
         degree = f"[pde] degree = {model.degree + 1}, or " * (model.degree < 4)

@@ -184,6 +184,7 @@ def _draw_layer(
     hidden = layer.whole and _is_oblique(view)
     if not hidden:
         _draw_lines(axes, edges(view.tobytes()), INK, 0.6 if drawing.dimension < 3 else 0.35)
+    if not _is_oblique(view):  # There a device would seem to float over the field.
         _draw_devices(axes, drawing, view, filled=False)
     if layer.marked and drawing.marked and not hidden:
         if drawing.dimension == 2 and drawing.marked.pieces.shape[1] == 3:

@@ -11,6 +11,7 @@ from launch import run, start
 from workbench import COMM, SMOOTH, SMOOTH_OBJECTIVE
 
 from sparsecontrol import load_result
+from sparsecontrol.cli import checkpoint
 from sparsecontrol.cli.progress import ProgressTable
 from sparsecontrol.io.lock import locked
 
@@ -78,6 +79,18 @@ def test_a_resumed_series_equals_a_whole_one(bench, signal_at, command, table, f
         resumed = bench.run(study, "--resume", *flags, command=command)
         assert errors() == pytest.approx(expected, rel=1e-7)
         assert resumed["tracking_error"] == pytest.approx(whole["tracking_error"], rel=1e-7)
+
+
+@pytest.mark.parametrize(("command", "flags"), [("path", []), ("place", ["--actuators=3"])])
+def test_a_series_gathers_no_checkpoint_before_one_is_due(bench, monkeypatch, command, flags):
+    saved = []
+    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 1e12)
+    monkeypatch.setattr(
+        checkpoint, "save_checkpoint", lambda *given: saved.append(len(given[2]["rows"]))
+    )
+    study = SMOOTH.replace("32", "12") + "path.steps = 3\nplacement.floor = false"
+    bench.run(study, *flags, command=command)
+    assert saved == [1, 3]
 
 
 def test_a_run_holds_its_folder_until_it_is_killed_and_resumes_on_more_ranks(bench, capsys):

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from sparsecontrol.cli.report.words import Words, bracketed, number
+from sparsecontrol.cli.report.words import UNMET, Words, bracketed, number
 from sparsecontrol.cli.run import Row, Sheet
 
-_BLUE, _GREY = "#1f5fa8", "#5a6675"
+_BLUE, _GREY, _RED = "#1f5fa8", "#5a6675", "#b3261e"
 _MOST_LABELS = 10  # Then the colours repeat.
 
 
@@ -29,7 +29,7 @@ def chart(sheet: Sheet, words: Words) -> Figure:
             up = "state"
         else:
             _draw_schedules(axes, rows, up, words.thickness or 1.0)
-        if up == "rms_error" and (floor := rows[0].get("rms_floor")) is not None:
+        if up == "rms_error" and (floor := rows[0].get("rms_floor")):
             label = f"floor, with any number: {words.quantity('rms_floor', floor, 3)}"
             axes.axhline(floor, color=_GREY, linestyle="--", label=label)
         if 0 < len(axes.get_legend_handles_labels()[0]) <= _MOST_LABELS:
@@ -47,6 +47,8 @@ def _draw_points(axes: Axes, rows: list[Row], across: str, up: str) -> None:
     # Patches split and merge along a path, so a line through their counts would zigzag.
     style = "o" if across == "actuators" else "o-" if len(rows) <= 60 else "-"
     axes.plot(x, y, style, markersize=4, color=_BLUE)
+    if broken := [(row[across], row[up]) for row in rows if row.get("violation", 0.0) > UNMET]:
+        axes.plot(*zip(*broken, strict=True), "x", color=_RED, markersize=9, label="limits not met")
     positive = [value for value in y if value > 0]
     if positive and min(y) >= 0 and max(positive) > 20 * min(positive):
         axes.set_yscale("log", nonpositive="mask")

@@ -7,10 +7,11 @@ from sparsecontrol.cli.report.tables import (
     balance_table,
     device_table,
     figure_table,
+    is_whole,
     limit_table,
     point,
 )
-from sparsecontrol.cli.report.words import Words, number
+from sparsecontrol.cli.report.words import UNMET, Words, number
 from sparsecontrol.cli.run import SCALARS, Outcome, Row, Sheet
 
 #: Paragraphs, tables and pictures.
@@ -103,7 +104,8 @@ def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
             "peak_to_valley": "in the worst direction"
             if several
             else f"errors from {number(ends[0], 3)} to {words.quantity('state', ends[1], 3)}",
-            "state_max": f"at {place} {words.unit('x')}",
+            "state_max": f"at {place} {words.unit('x')}".strip()
+            + "; at a point source it depends on the mesh" * _has_point_sources(words, summary),
             "total_strength": "per unit of thickness" * (words.dimension == 2),
         }
     tiles = [
@@ -116,7 +118,14 @@ def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
     if "mesh_error" not in summary:
         return [*tiles, ("mesh error", "not checked", "")]
     error = words.quantity("mesh_error", summary["mesh_error"])
-    return [*tiles, ("mesh error", error, "change with finer elements")]
+    key, finer = next(iter(summary["finer"].items()))
+    remark = f"finer elements give {words.quantity(key, finer, 3)}" + " rms" * (key == "rms_error")
+    return [*tiles, ("mesh error", error, remark)]
+
+
+def _has_point_sources(words: Words, summary: Row) -> bool:
+    devices = summary.get("devices", []) if words.dimension > 1 else []
+    return any("position" in each and "shape" not in each for each in devices)
 
 
 def _picture(name: str, shows: str) -> Row:
@@ -152,7 +161,7 @@ def _devices(words: Words, outcome: Outcome, sheets: dict[str, Sheet]) -> Blocks
     schedule = sheets["strengths"]
     if schedule.panels:
         blocks.append(f"The schedule. Each {words.strength} holds for one step.")
-    if schedule.panels or len(words.study.cases) > 1:
+    if schedule.panels or not is_whole(words, outcome.figures["devices"]):
         blocks += _chart(words, schedule, "the schedule")
     return blocks
 
@@ -180,7 +189,8 @@ def _result(words: Words, summary: Row, outcome: Outcome) -> Blocks:
 
 def _cases(words: Words, summary: Row) -> Blocks:
     cases = summary.get("cases")
-    return [figure_table(words, cases, ("name", "weight", *_OF_A_CASE))] if cases else []
+    keys = [key for key in _OF_A_CASE if key != "state_min" or not words.study.equation.vector]
+    return [figure_table(words, cases, ("name", "weight", *keys))] if cases else []
 
 
 def _limits(words: Words, summary: Row) -> Blocks:
@@ -190,7 +200,7 @@ def _limits(words: Words, summary: Row) -> Blocks:
         blocks.append(
             f"{told} of the {words.strength} is applied at the limit of [control] bounds."
         )
-    if summary.get("violation", 0.0) > 1e-6:
+    if summary.get("violation", 0.0) > UNMET:
         return [*blocks, "The limits are not met."]
     if summary.get("binding_limits"):
         blocks += [
@@ -210,7 +220,11 @@ def _balance(words: Words, summary: Row) -> Blocks:
 
 def _trade_off(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
     blocks = _chart(words, sheets.get("tradeoff") or sheets.get("path"), "the trade-off")
-    if blocks and "rms_floor" in summary:
+    if blocks and summary.get("rms_floor") == 0:
+        blocks.insert(
+            0, f"The floor is 0: no error was found that more {words.device}s must leave."
+        )
+    elif blocks and "rms_floor" in summary:
         floor = words.quantity("rms_floor", summary["rms_floor"], 3)
         blocks.insert(
             0,
@@ -237,9 +251,7 @@ def _trust(words: Words, summary: Row) -> Blocks:
             + ".",
             Table(["", f"degree {degree}", f"degree {degree + 1}"], rows),
         ]
-    if words.dimension > 1 and any(
-        "position" in e and "shape" not in e for e in summary.get("devices", [])
-    ):
+    if _has_point_sources(words, summary):
         blocks.append(
             f"The {words.state} right at a point source grows without end as the cells shrink. "
             "Give the devices a shape before relying on its peak."

@@ -69,6 +69,15 @@ def device_table(words: Words, outcome: Outcome) -> Table:
     return Table(list(columns), rows, (1, 2, len(columns) - 1))
 
 
+def is_whole(words: Words, devices: Sequence[Row]) -> bool:
+    """Whether the `device_table` of a steady study has every strength."""
+    cases, forces = (
+        len(words.study.cases),
+        any("strength_x" in e and "along" not in e for e in devices),
+    )
+    return cases < 2 or (cases <= _MOST_CASE_COLUMNS and not forces)
+
+
 def point(coordinates: Sequence[float], size: float) -> str:
     """Coordinates in brackets, to the digits that count beside this size."""
     return f"({number([rounded(c, 10 * size) for c in coordinates])})" if coordinates else ""

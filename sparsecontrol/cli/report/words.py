@@ -9,6 +9,8 @@ from sparsecontrol.files.text import fold
 from sparsecontrol.study.model import Model
 from sparsecontrol.study.study import Study
 
+#: A greater ``violation`` is shown as limits that are not met.
+UNMET = 1e-6
 # The figures that are in each of the study's units.
 _UNITS = {
     "length": "[xyz]",
@@ -30,7 +32,7 @@ _NAMES = {
     "total_strength": "total {strength}",
     "support_fraction": "share of the region in use",
     "rigid_fraction": "rigid share of the section",
-    "actuators": "{device}s in use",
+    "actuators": "separate places in use",
     "count": "{device}s allowed",
     "residual": "relative optimality residual",
     "pde_solves": "PDE solves",
