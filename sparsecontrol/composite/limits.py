@@ -52,7 +52,7 @@ class Limit(ABC):
             return 0.0
         size = self.size(x)
         limit = np.abs(np.where(over > 0, self.upper, np.where(over < 0, self.lower, 0)))
-        scale = np.where(limit > 1e-4 * size, limit, size or np.abs(over))
+        scale = np.where(limit > 1e-8 * size, np.maximum(limit, 1e-4 * size), size or np.abs(over))
         return global_max(self.space.comm, ratio(np.abs(over), scale))
 
 

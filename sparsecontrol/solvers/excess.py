@@ -80,8 +80,8 @@ def _measure(
     if (value := excess(allowed)) <= allowed:
         return Excess(value, allowed)
     noise, size = _rounding_error(problem, point), abs(last.objective)
-    if size <= 10 * noise <= 1e-20 * abs(problem.origin_objective):  # An exact fit.
-        return Excess(size, 10 * noise, rounding=True)
+    if size <= 3 * noise <= 1e-20 * abs(problem.origin_objective):  # An exact fit.
+        return Excess(size, 3 * noise, rounding=True)
     at_zero = problem.origin_objective == 0 and size > 0 and not problem.limits
     if at_zero and size <= 100 * _EPS * _fall_of_f(
         problem, problem.origin

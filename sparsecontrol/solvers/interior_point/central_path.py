@@ -13,6 +13,8 @@ from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection
 _MOST_TRIES, _MOST_RETRIES = 40, 3
 # A step goes this share of the way to the edge of the interior.
 _FRACTION = 0.995
+# If the predictor leaves less than this share of μ, the step leaves only that share of the way.
+_PRECISE = 1e-3
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
 _LONG_ENOUGH, _BOLD = 0.95, 0.1
 # The error of an iterative solve in the norm of the Newton matrix, over the root of the gap.
@@ -187,7 +189,7 @@ class CentralPath:
             return 0.0
         target = self.mu * (self._mean_product(min(longest, 1)) / (self.mu or 1)) ** 3
         guarded = bool(self._inertia.shift) or not self.is_linear
-        if guarded:  # μ must not fall faster than the stationarity error does.
+        if guarded and stationarity > 0.1 * self._settings.goal:  # μ must not fall faster than it.
             target = max(target, min(self.mu, 1e-2 * stationarity))
         elif self._correctors() > 1:
             target = min(target, _BOLD * self.mu)
@@ -195,7 +197,8 @@ class CentralPath:
             step, longest = self._direction(target, correct=correct, error=error)
             if correct:
                 step, longest = self._recentred(step, longest, target, error)
-            length = min(1.0, _FRACTION * longest)
+            nearly_there = self.is_linear and target < _PRECISE * self.mu
+            length = min(1.0, (1 - _PRECISE if nearly_there else _FRACTION) * longest)
             found = self._search(step, length, target, guarded)
             if found is not None:
                 # The quadratic model holds only for shorter steps, unless it is exact.

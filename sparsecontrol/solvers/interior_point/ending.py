@@ -112,12 +112,23 @@ def duality_ending(problem: Composite, path: CentralPath, settings: Settings) ->
     return exact, reserve
 
 
+def _rounding_of_cones(problem: Composite, point: Point) -> float:
+    """What the last bit of x adds to the Euclidean norms of C x."""
+    space, x = problem.space, point.x.array_r
+    signs = np.random.default_rng(space.comm.rank).choice([-1, 1], len(x))
+    bits = space.vector(signs * np.spacing(x))
+    cones = [term for term in problem.terms if term.group > 1 and term.operator is not None]
+    return global_sum(space.comm, [t.weights @ magnitudes(t.apply(bits)) for t in cones])
+
+
 def certified(problem: Composite, path: CentralPath, point: Point) -> Iterate:
     """``point`` with the residual that the multipliers of the path prove for it."""
     comm, objective = problem.space.comm, problem.objective(point)
     whole_gap = global_sum(comm, [barrier.gap(point.x) for barrier in path.barriers])
     # Near the path, more than the products of slacks and multipliers is the rounding of C x.
     gap = whole_gap if point is problem.origin else min(whole_gap, 2 * path.gap)
+    if path.mu < _LATE:  # No cone's slack falls below that rounding. The second test counts it.
+        gap = max(gap - _rounding_of_cones(problem, point), 0.0)
     fall = min(abs(problem.origin_objective - objective) + gap, abs(objective) + gap)
     gap /= max(fall, _GAP_FLOOR * path.scales.objective)
     stationarity = path.stationarity(point)
