@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from cases import square
+from cases import interpolated, square
 from dolfinx import fem
 from plates import Plate
 from test_placement import elastic, left, tracking
@@ -99,6 +99,17 @@ def test_pushes_along_the_normals_of_several_faces_on_any_number_of_ranks(radius
         floors.append(found.floor)
     assert floors == pytest.approx([found.tracking_error] * 2, rel=0.02)
     assert max(floors) <= found.tracking_error
+
+
+def test_pads_on_opposite_faces_do_not_share_their_limits():
+    grid = square(8, MPI.COMM_SELF)
+    sides = sc.Domain(grid, boundaries={"sides": lambda x: np.abs(x[1] - 0.5) > 0.499}).ds("sides")
+    target = interpolated(fem.functionspace(grid, ("Lagrange", 1)), lambda x: x[0])
+    problem, pad = tracking(target, held=left, region=sides), {"limits": (0, 0.1)}
+    found = sc.place_actuators(problem, 1, radius=0.25, floor=True, **pad)
+    places = [(x, y) for x in (0.25, 0.75) for y in (0, 1)]
+    tiles = [sc.Device(position=place, shape=sc.Disk(0.25), **pad) for place in places]
+    assert_just_below(found.floor, sc.tune_devices(problem, tiles).objective, 0.9)
 
 
 def test_a_stop_during_the_floor_is_told():

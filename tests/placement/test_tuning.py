@@ -85,6 +85,14 @@ def test_schedules_match_clarabel(times, terminal, more):
     assert found.objective == pytest.approx(cost, rel=1e-8)
 
 
+def test_a_schedule_ramps_up_from_off_or_from_the_nearest_limit():
+    plate = Plate(4, EVEN[:4])
+    plate.level.value = 100
+    for least in (0, 2):
+        found = sc.tune_devices(plate.problem, heaters(plate, (least, 9), max_rate=5.0)[:1])
+        np.testing.assert_allclose(found.strengths[0], least + np.array([0.5, 1, 1.5]))
+
+
 def test_cases_share_one_factorisation_and_a_device_costs_one_run(monkeypatch):
     made, solver = [], state_equation.LinearSolver
     monkeypatch.setattr(

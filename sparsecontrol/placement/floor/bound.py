@@ -55,7 +55,7 @@ def find_floor(
         return 0.0, []
     cover = None
     if candidates and candidates.slides:
-        cover = Cover(candidates, design.sources[len(job.free) :])
+        cover = Cover(candidates, design.sources[len(job.free) :], job.system.pause)
         if not cover.sources:
             return error, []
     sites = cover.relaxation() if cover else at_nodes(job, candidates)

@@ -1,7 +1,7 @@
 """The sites of the convex problem, each of which may hold a device of any allowed strength."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from mpi4py import MPI
@@ -9,17 +9,17 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from sparsecontrol.linalg.collective import allreduce, global_min, global_sum
+from sparsecontrol.linalg.collective import allreduce, global_any, global_min, global_sum
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.placement.devices import Device
 from sparsecontrol.placement.geometry.body import Body
 from sparsecontrol.placement.geometry.pieces import Indices
 from sparsecontrol.placement.geometry.sites import distances
 from sparsecontrol.placement.model.candidates import Candidates, Nodal
-from sparsecontrol.placement.model.channels import Channel
+from sparsecontrol.placement.model.channels import Channel, Profile
 from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.linearisation import Adjoint
-from sparsecontrol.placement.model.sources import Profile, Source
+from sparsecontrol.placement.model.sources import Source
 
 _COVER = 256
 
@@ -88,7 +88,7 @@ def at_nodes(job: Job, candidates: Candidates | None) -> Relaxation:
         kept, weights, rate = np.arange(len(field.weights)), field.weights, np.inf
     else:
         nodal, kept = candidates.nodal, np.flatnonzero(candidates.sites.usable)
-        weights, rate = np.ones(len(kept)), candidates.device.max_rate or np.inf
+        weights, rate = np.ones(len(kept)), _rate(candidates)
     lower = weights[:, None] * np.minimum(nodal.lower[kept], 0)
     upper = weights[:, None] * np.maximum(nodal.upper[kept], 0)
     if candidates and candidates.device.shape:  # Any number of specks fit around a node.
@@ -101,17 +101,27 @@ def at_nodes(job: Job, candidates: Candidates | None) -> Relaxation:
     )
 
 
+def _rate(candidates: Candidates) -> float:
+    """That of a site, which starts from zero. It is left out if the devices cannot."""
+    sites = candidates.sites
+    always_on = global_any(sites.comm, (sites.lower > 0) | (sites.upper < 0))
+    return np.inf if always_on else candidates.device.max_rate or np.inf
+
+
 class Cover:
     """Devices with a shape all over the region, beside those that are ``placed``. Collective."""
 
-    def __init__(self, candidates: Candidates, placed: Sequence[Source]) -> None:
-        self._candidates, self.sources = candidates, list(placed)
-        points, gaps = zip(*islice(candidates.spread(), _COVER), strict=True)
+    def __init__(
+        self, candidates: Candidates, placed: Sequence[Source], pause: Callable[[], None]
+    ) -> None:
+        self._candidates, self.sources, self._pause = candidates, list(placed), pause
+        nodes, gaps = zip(*islice(candidates.sites.spread(), _COVER), strict=True)
         self._pitch = self._step = min(gaps[-1], candidates.sources.extent)
-        self._extend(points)
+        self._extend(node.point for node in nodes)
 
     def _extend(self, points: Iterable[Array]) -> None:
         for point in points:
+            self._pause()
             for body in self._candidates.room.settle(point[None]) or []:
                 centres = np.reshape([source.centre for source in self.sources], (-1, 3))
                 if np.all(distances(centres, body.centre) > 0.2345 * self._step):
@@ -150,7 +160,7 @@ class Cover:
             lower=capacity * np.minimum([source.lower for source in sources], 0),
             upper=capacity * np.maximum([source.upper for source in sources], 0),
             weights=np.ones(len(sources)),
-            rate=capacity * (sources[0].device.max_rate or np.inf),
+            rate=capacity * _rate(self._candidates),
             cells=cells,
         )
 
@@ -173,8 +183,11 @@ class Cover:
 def _boxes(bodies: Sequence[Body], spacing: float) -> list[tuple[Array, Array]]:
     """The axes and sides of boxes that hold at most one centre, by overlap and by spacing."""
     body = bodies[0]
-    if not all(np.allclose(other.tangents, body.tangents, 0, 1e-6) for other in bodies):
-        body = replace(Body(body.centre), radius=float(body.extents.min()))
+    offsets = np.array([other.centre - body.centre for other in bodies])
+    off_plane = np.abs(offsets - offsets @ body.tangents.T @ body.tangents).max()
+    turned = max(np.abs(other.tangents - body.tangents).max() for other in bodies)
+    if max(off_plane / body.outer_radius, turned) > 1e-6:
+        body = Body(body.centre, radius=float(body.extents.min()))
     dimension, flat = len(body.tangents), len(body.half)
     sides = 2 * body.extents
     sides[flat:] /= np.sqrt(max(dimension - flat, 1))

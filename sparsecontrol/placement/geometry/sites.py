@@ -1,6 +1,6 @@
 """The places where a device may stand, spread over the ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -60,6 +60,17 @@ class Sites:
     def nearest(self, point: Array) -> Site | None:
         """The usable site that is nearest to ``point``. Collective."""
         return self.best(-distances(self.points, point), -np.inf)
+
+    def spread(self) -> Iterator[tuple[Site, float]]:
+        """The usable sites, each the farthest from those before it, with that distance."""
+        gaps = np.full(len(self.points), np.finfo(float).max)
+        while site := self.best(gaps, 0.0):
+            yield site, global_max(self.comm, gaps[self.usable])
+            gaps = np.minimum(gaps, distances(self.points, site.point))
+
+    def descents(self, gradient: Array) -> Array:
+        """How steeply a weak device lowers the cost, with the signs that its limits allow."""
+        return np.maximum(gradient * (self.lower < 0), -gradient * (self.upper > 0))
 
     def scatter(self, sites: Sequence[Site], strengths: Array) -> Array:
         """The strengths at this rank's sites, from those of a few devices."""

@@ -67,7 +67,6 @@ class Candidates:
     Attributes:
         nodal: Such a device at each node, as if it were a point.
         sites: The same nodes.
-        measure: That of a device with a shape.
         slides: Whether the devices may stand off the nodes.
         dropped: The rules that no device could keep.
     """
@@ -77,7 +76,6 @@ class Candidates:
     room: Room
     nodal: Nodal
     sites: Sites
-    measure: float
     slides: bool
     dropped: tuple[str, ...] = ()
 
@@ -99,20 +97,11 @@ class Candidates:
         sites, found = self.sites, list[Source | None]()
         rates = np.zeros(len(sites.points))
         for slope in map(self.nodal.derivatives, adjoints):
-            descent = np.maximum(slope * (sites.lower < 0), -slope * (sites.upper > 0))
-            rates += np.sum(np.maximum(descent, 0) ** 2, axis=(0, 2))
+            rates += np.sum(np.maximum(sites.descents(slope), 0) ** 2, axis=(0, 2))
         while len(found) < _PEAKS and (site := sites.best(rates, 0.0)):
             rates *= distances(sites.points, site.point) > apart
             found.append(self.at(site.point))
         return [source for source in found if source]
-
-    def spread(self) -> Iterator[tuple[Array, float]]:
-        """The nodes, each the farthest from those before it, with that distance."""
-        sites = self.sites
-        gaps = np.full(len(sites.points), np.finfo(float).max)
-        while site := sites.best(gaps, 0.0):
-            yield site.point, global_max(sites.comm, gaps[sites.usable])
-            gaps = np.minimum(gaps, distances(sites.points, site.point))
 
 
 def find_candidates(
@@ -128,14 +117,14 @@ def find_candidates(
     room = Room(device.shape, terrain, spacing, clearance, overhang, others, [*edges.values()])
     if device.shape is None:
         nodal = Nodal(sources.channels.vertices, *sources.vertex_ranges(device))
-        measure, slides = 0.0, False
+        slides = False
     else:
         points = sources.channels.field.points
         body = room.body(first(comm, points, np.ones(len(points), bool))[2][0])
         nodal = Nodal(sources.channels.field, *sources.node_ranges(device, body.measure))
-        measure, slides = body.measure, not sources.is_speck(body)
+        slides = not sources.is_speck(body)
     sites = Sites(comm, nodal.channel.points, nodal.lower, nodal.upper, _usable(job, nodal))
-    found = Candidates(sources, device, room, nodal, sites, measure, slides)
+    found = Candidates(sources, device, room, nodal, sites, slides)
     *stricter, loosest = _relaxations(found)
     return next(filter(_has_room, stricter), loosest)
 
@@ -160,7 +149,8 @@ def _relaxations(strict: Candidates) -> list[Candidates]:
 def _has_room(candidates: Candidates) -> bool:
     """Whether a device fits near one of the nodes that are tried."""
     alone = replace(candidates.room, others=[])
-    return any(alone.settle(point[None]) for point, _ in islice(candidates.spread(), _ATTEMPTS))
+    tried = islice(candidates.sites.spread(), _ATTEMPTS)
+    return any(alone.settle(site.point[None]) for site, _ in tried)
 
 
 def _usable(job: Job, nodal: Nodal) -> np.ndarray:

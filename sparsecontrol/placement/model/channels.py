@@ -1,5 +1,6 @@
 """The control's term in the residual, in whose place devices act."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,11 +24,36 @@ from sparsecontrol.pde.forms.switches import is_piecewise
 from sparsecontrol.pde.forms.weights import LumpedWeights, Region
 from sparsecontrol.pde.steady.problem import ControlProblem
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
-from sparsecontrol.placement.geometry.pieces import measure_of
+from sparsecontrol.placement.geometry.pieces import Indices, measure_of
 
 type Controlled = ControlProblem | TimeDependentProblem
 
 _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A function by its values at some of this rank's nodes: numbers, or rows by component."""
+
+    nodes: Indices
+    values: Array
+
+    @staticmethod
+    def of(values: Array) -> "Profile":
+        """The entries that are not zero."""
+        nodes = np.flatnonzero(values if values.ndim == 1 else values.any(axis=1))
+        return Profile(nodes, values[nodes])
+
+    def dot(self, field: Array) -> Array:
+        """This rank's part of the product with an array by (…, node, component)."""
+        if self.values.ndim == 1:
+            return self.values @ field[..., self.nodes, :]
+        return np.sum(self.values * field[..., self.nodes, :], axis=-2)
+
+    def add_to(self, field: Array, vector: Array) -> None:
+        """Add it, times a factor for each component, to an array by node and component."""
+        rows = self.values[:, None] if self.values.ndim == 1 else self.values
+        field[self.nodes] += rows * vector
 
 
 class Channel:

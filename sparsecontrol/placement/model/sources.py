@@ -17,36 +17,11 @@ from sparsecontrol.placement.geometry.pieces import Indices, Pieces, entities_of
 from sparsecontrol.placement.geometry.room import Terrain, overhangs
 from sparsecontrol.placement.geometry.simplices import Simplices, unit
 from sparsecontrol.placement.geometry.sites import distances, nearest
-from sparsecontrol.placement.model.channels import Channel, Channels
+from sparsecontrol.placement.model.channels import Channel, Channels, Profile
 from sparsecontrol.placement.model.ranges import strength_range
 
 # A shape below this share of the smallest cell, centred on a node, is that node's basis function.
 _SPECK = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """A function by its values at some of this rank's nodes: numbers, or rows by component."""
-
-    nodes: Indices
-    values: Array
-
-    @staticmethod
-    def of(values: Array) -> "Profile":
-        """The entries that are not zero."""
-        nodes = np.flatnonzero(values if values.ndim == 1 else values.any(axis=1))
-        return Profile(nodes, values[nodes])
-
-    def dot(self, field: Array) -> Array:
-        """This rank's part of the product with an array by (…, node, component)."""
-        if self.values.ndim == 1:
-            return self.values @ field[..., self.nodes, :]
-        return np.sum(self.values * field[..., self.nodes, :], axis=-2)
-
-    def add_to(self, field: Array, vector: Array) -> None:
-        """Add it, times a factor for each component, to an array by node and component."""
-        rows = self.values[:, None] if self.values.ndim == 1 else self.values
-        field[self.nodes] += rows * vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sparsecontrol.linalg.collective import global_max
-from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.screened.box_qp import minimise
 from sparsecontrol.placement.screened.reduced_cost import Quadratic
 from sparsecontrol.placement.screened.screening import Screening
@@ -24,14 +23,9 @@ class SparsePath:
 
     def __init__(self, reduced: Quadratic, screening: Screening, working: WorkingSet) -> None:
         self._sites, self._screening, self._working = reduced.sites, screening, working
-        self._fit, self._rates = working.fit([]), self._descent_rates(reduced.slope)
+        self._fit, self._rates = working.fit([]), reduced.sites.descents(reduced.slope).max(axis=1)
         self._critical = global_max(self._sites.comm, self._rates[self._sites.usable])
         self._weight = self._critical
-
-    def _descent_rates(self, gradient: Array) -> Array:
-        """The steepest descent of the cost that the limits allow, at this rank's sites."""
-        sites = self._sites
-        return np.maximum(gradient * (sites.lower < 0), -gradient * (sites.upper > 0)).max(axis=1)
 
     def support(self, size: int) -> list[int]:
         """The sites in use, after lowering the weight until there are ``size`` or it is tiny."""
@@ -65,4 +59,4 @@ class SparsePath:
         members = np.flatnonzero(strengths.any(axis=1))
         change = float(x @ (working.slope + 0.5 * working.gram @ x))
         self._fit = Fit(tuple(members.tolist()), strengths[members], change)
-        self._rates = self._descent_rates(self._screening.gradient(self._fit))
+        self._rates = self._sites.descents(self._screening.gradient(self._fit)).max(axis=1)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sparsecontrol.linalg.collective import global_max
-from sparsecontrol.placement.geometry.sites import Site, distances, mismatch
+from sparsecontrol.placement.geometry.sites import Site, mismatch
 from sparsecontrol.placement.screened.exchange import Exchange
 from sparsecontrol.placement.screened.lasso_path import SparsePath
 from sparsecontrol.placement.screened.reduced_cost import Quadratic
@@ -51,7 +50,8 @@ class Search:
         self.screening = Screening(reduced, self.working)
         self._exchange = Exchange(self.working, reduced.uncontrolled, spacing, reduced.pause)
         self._sparse = SparsePath(reduced, self.screening, self.working)
-        self._gaps = np.full(len(self.sites.points), np.finfo(float).max)
+        self._spread = self.sites.spread()
+        self._next = next(self._spread, None)
         self._covering = self._last_scan = 0
         self._pitch, self._support = 0.0, list[int]()
 
@@ -59,14 +59,11 @@ class Search:
         """Extend the lasting part of the working set for the next count."""
         self.screening.rewind()
         cover = []
-        while self._covering < _COVER + _COVER_PER_DEVICE * count:
-            if not (site := self.sites.best(self._gaps, 0.0)):
-                break
-            cover.append(site)
-            self._gaps = np.minimum(self._gaps, distances(self.sites.points, site.point))
-            self._covering += 1
+        while self._next and self._covering < _COVER + _COVER_PER_DEVICE * count:
+            cover.append(self._next[0])
+            self._next, self._covering = next(self._spread, None), self._covering + 1
         self.screening.admit(cover)
-        self._pitch = global_max(self.sites.comm, self._gaps[self.sites.usable])
+        self._pitch = self._next[1] if self._next else 0.0
         self._support = self._sparse.support(2 * count)
         self.screening.mark()
 

@@ -46,7 +46,7 @@ class Finder:
         self._job, self._candidates, self.scans = job, candidates, 0
         self._width = candidates.sites.lower.shape[1]
         self._knots = Knots(job.system.lengths, max(_VARIABLES // self._width, 4))
-        self._spread = candidates.spread()
+        self._spread = candidates.sites.spread()
         self._cover: list[tuple[Source | None, float]] = []
         self._lasting: Pool | None = None
         self._taken, self._complete, self.pitch = 0, False, 0.0
@@ -61,7 +61,7 @@ class Finder:
         """Extend the cover by a node, which gives no device if that would be next to another."""
         if (found := next(self._spread, None)) is None:
             return False
-        source = self._candidates.at(found[0])
+        source = self._candidates.at(found[0].point)
         centres = np.reshape([each.centre for each, _ in self._cover if each], (-1, 3))
         if source and np.any(distances(centres, source.centre) < 0.2345 * found[1]):
             source = None
