@@ -12,8 +12,8 @@ from sparsecontrol.plotting.patches import Patch, creases, joined
 
 type Trace = dict[str, Any]
 
-# These keep each view of a mesh of any size near half a megabyte.
-_MOST_TRIANGLES, _MOST_DOTS = 30_000, 10_000
+# Of one surface, and of all fields together. A triangle takes 20 to 70 bytes of the page.
+_MOST_TRIANGLES, _IN_ALL = 30_000, 100_000
 _INK, _DEVICE = "#30343a", "#d6301f"
 _LIGHT = {"ambient": 0.8, "diffuse": 0.3, "specular": 0, "facenormalsepsilon": 0}
 
@@ -30,8 +30,9 @@ def turnable(drawing: Drawing) -> dict[str, Any]:
     }
     edges = part.points[creases(part.points, part.pieces, silhouette=False)]
     views = [{"title": "Devices", "whole": False, "traces": []}] * bool(drawing.markers)
+    most = min(_MOST_TRIANGLES, _IN_ALL // len(drawing.layers))
     views += [
-        {"title": layer.title, "whole": layer.whole, "traces": [_field(layer)]}
+        {"title": layer.title, "whole": layer.whole, "traces": [_field(layer, most)]}
         for layer in drawing.layers
     ]
     glass = _triangles(part) | {"color": "#aeb6c2", "opacity": 0.18, "hoverinfo": "skip"}
@@ -67,7 +68,7 @@ def _lines(ends: NDArray, colour: str, width: int) -> Trace:
     return {"type": "scatter3d", "mode": "lines", "line": line, "hoverinfo": "skip", **_at(points)}
 
 
-def _field(layer: Layer) -> Trace:
+def _field(layer: Layer, most: int) -> Trace:
     from matplotlib import colormaps  # slow to import, and only rank 0 needs it
     from matplotlib.colors import to_hex
 
@@ -81,8 +82,8 @@ def _field(layer: Layer) -> Trace:
     }
     patch, where = layer.patch, "<br>at %{x:.4g}, %{y:.4g}, %{z:.4g}<extra></extra>"
     if patch.pieces.shape[1] == 3:
-        return _triangles(patch) | scale | {"hovertemplate": "%{intensity:.5g}" + where}
-    dots = Patch.loose(patch.points[:, None], patch.values[:, None]).thinned(_MOST_DOTS)
+        return _triangles(patch, most) | scale | {"hovertemplate": "%{intensity:.5g}" + where}
+    dots = Patch.loose(patch.points[:, None], patch.values[:, None]).thinned(most)
     marker = {"color": _packed(dots.values), "size": 3.5, **scale}
     trace = {"type": "scatter3d", "mode": "markers", "marker": marker, **_at(dots.points)}
     return trace | {"hovertemplate": "%{marker.color:.5g}" + where}
