@@ -93,6 +93,13 @@ class Drawing:
         """The longest side of a box around the part."""
         return float(np.ptp(self.part.points, axis=0).max())
 
+    def window(self, directions: NDArray) -> NDArray:
+        """For each direction, the least and the greatest coordinate to show."""
+        shapes = [each.shape.points for each in self.markers if each.shape]
+        seen = np.vstack([self.part.points, self.forces()[0], *shapes]) @ directions.T
+        margin = 0.04 * self.size
+        return np.array([seen.min(axis=0) - margin, seen.max(axis=0) + margin]).T
+
     def forces(self) -> NDArray:
         """The tails and the vectors of the devices' arrows, which end at their centres."""
         rows = [(each.centre, each.force) for each in self.markers if each.force is not None]
@@ -146,7 +153,10 @@ def layers_of(
         if np.ptp(surface.values) > 1e-9 * np.ptp(
             like.limits
         ):  # Not where it is held at one value.
-            layers.append(replace(like, patch=surface, view=oblique(), whole=cells is None))
+            layer = replace(like, patch=surface, view=oblique(), whole=cells is None)
+            # A peak inside would leave the surface all of one colour.
+            own = float(surface.values.min()), float(surface.values.max())
+            layers.append(replace(layer, limits=own) if like.colours == "viridis" else layer)
     if cut or not layers:
         signed = like.limits[0] == -like.limits[1]
         level = places[np.argmax(abs(found) if signed else found), axis]

@@ -1,6 +1,7 @@
 """A solid that can be turned in a page, as the traces of Plotly."""
 
 import base64
+import math
 from html import escape
 from typing import Any
 
@@ -22,12 +23,21 @@ def turnable(drawing: Drawing) -> dict[str, Any]:
     """The ``scene``, the traces ``always`` in it, the part as ``glass``, and the ``views``."""
     part = drawing.part
     unit = f" ({escape(drawing.unit)})" if drawing.unit else ""
-    spans = np.maximum(np.ptp(part.points, axis=0) / drawing.size, 0.02)
-    scene = {
-        f"{name}axis": {"title": {"text": name + unit}, "nticks": 2 + round(6 * span)}
+    ends = drawing.window(np.eye(3))
+    spans = (np.ptp(ends, axis=1) / np.ptp(ends, axis=1).max()).tolist()
+    scene: Trace = {
+        f"{name}axis": {
+            "title": {"text": name + unit},
+            "range": pair,
+            "nticks": 2 + round(6 * span),
+        }
         | {"showspikes": False}
-        for name, span in zip("xyz", spans.tolist(), strict=True)
+        for name, pair, span in zip("xyz", ends.tolist(), spans, strict=True)
     }
+    # To scale, with a diagonal that fills the view.
+    scene["aspectratio"] = dict(
+        zip("xyz", (2.3 * s / math.hypot(*spans) for s in spans), strict=True)
+    )
     edges = part.points[creases(part.points, part.pieces, silhouette=False)]
     views = [{"title": "Devices", "whole": False, "traces": []}] * bool(drawing.markers)
     most = min(_MOST_TRIANGLES, _IN_ALL // len(drawing.layers))

@@ -34,7 +34,7 @@ type _Outline = Callable[[bytes], NDArray]
 
 def fields_figure(drawing: Drawing) -> Figure:
     """Each layer with its scale. Lengths in here are in inches."""
-    windows = [_window(drawing, layer.view) for layer in drawing.layers]
+    windows = [drawing.window(layer.view[:2]) for layer in drawing.layers]
     aspects = [0.5 if drawing.dimension == 1 else _aspect(window) for window in windows]
     columns = 1 if max(aspects) < 0.25 else min(len(aspects), 2)
     width = 9.6 if max(aspects) < 0.25 else 4.3
@@ -69,7 +69,7 @@ def fields_figure(drawing: Drawing) -> Figure:
 def layout_figure(drawing: Drawing) -> Figure:
     """The devices in a plan. A solid adds two elevations to that scale, and a view through it."""
     views = [ALONG[2], ALONG[1], ALONG[0]] if drawing.dimension == 3 else [ALONG[2]]
-    windows = [_window(drawing, view) for view in views]
+    windows = [drawing.window(view[:2]) for view in views]
     spans = [np.ptp(window, axis=1) for window in windows]
     if drawing.dimension < 3:
         sizes = spans[0] * min(9.4 / spans[0][0], 5.2 / spans[0][1])
@@ -85,7 +85,7 @@ def layout_figure(drawing: Drawing) -> Figure:
         heights = [each.centre[2] for each in drawing.markers]
         levels = drawing.part.points[:, 2]
         views.append(oblique(np.mean(heights) > levels.min() + 0.02 * np.ptp(levels)))
-        windows.append(_window(drawing, views[-1]))
+        windows.append(drawing.window(views[-1][:2]))
     titles, edges = (
         ("Plan", "Front", "Side", "From " + ("above" if views[-1][2, 2] > 0 else "below")),
         _outlines(drawing),
@@ -115,14 +115,6 @@ def _add_axes(figure: Figure, *inches: float) -> Axes:
 def _outlines(drawing: Drawing) -> _Outline:
     """The part's lines in a view, which is given by its bytes."""
     return cache(lambda view: outline(drawing.part, np.frombuffer(view).reshape(3, 3)))
-
-
-def _window(drawing: Drawing, view: NDArray) -> NDArray:
-    """The least and the greatest coordinate to the right, and upward."""
-    shapes = [each.shape.points for each in drawing.markers if each.shape]
-    seen = np.vstack([drawing.part.points, drawing.forces()[0], *shapes]) @ view[:2].T
-    margin = 0.04 * drawing.size
-    return np.array([seen.min(axis=0) - margin, seen.max(axis=0) + margin]).T
 
 
 def _aspect(window: NDArray) -> float:

@@ -59,7 +59,7 @@ onload = async () => {
     await frame();
   }
   const after = scene().getCamera().eye, devices = plot.data, choice = page.getElementById("view");
-  choice.value = 1;
+  choice.value = 2;
   choice.dispatchEvent(new view.Event("change"));
   await frame();
   document.querySelector("pre").textContent = JSON.stringify({

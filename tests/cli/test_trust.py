@@ -116,12 +116,18 @@ def test_a_solid_that_locks_is_not_to_be_trusted(bench, capsys):
     pde = { type = "elasticity", young = 1, poisson = 0.499, source = [0, -1] }
     boundary = { on = "left", dirichlet = 0 }
     target.value = ["free", 0]
-    device = { position = [1, 0.5], direction = [0, 1] }
+    device = [
+        { position = [1, 0.5], direction = [0, 1] },
+        { boundary = "top", strength = [0.01, 0.02] },
+    ]
     """
     summary = bench.run(study, "--mesh-check")
     (warning,) = summary["warnings"]
     assert summary["mesh_error"] > 0.5 and "degree = 2" in warning
     assert warning in capsys.readouterr().err
+    same = study.replace("[0, 1] }", f"[0, 1], strength = {summary['devices'][0]['strength']} }}")
+    rated = bench.run(same.replace("young", "degree = 2, young"))
+    assert summary["finer"]["rms_error"] == pytest.approx(rated["rms_error"])
 
 
 HEATED = """

@@ -221,9 +221,7 @@ def _balance(words: Words, summary: Row) -> Blocks:
 def _trade_off(words: Words, summary: Row, sheets: dict[str, Sheet]) -> Blocks:
     blocks = _chart(words, sheets.get("tradeoff") or sheets.get("path"), "the trade-off")
     if blocks and summary.get("rms_floor") == 0:
-        blocks.insert(
-            0, f"The floor is 0: no error was found that more {words.device}s must leave."
-        )
+        blocks.insert(0, f"The floor is 0: more {words.device}s may take the error near to zero.")
     elif blocks and "rms_floor" in summary:
         floor = words.quantity("rms_floor", summary["rms_floor"], 3)
         blocks.insert(

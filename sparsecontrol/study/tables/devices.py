@@ -196,7 +196,7 @@ def _strength(value: object, equation: Equation, components: bool) -> Any:
         if isinstance(item, str):
             found = parse(item, equation.variables).evaluate({"t": ends})
         elif isinstance(item, int | float) and not isinstance(item, bool) and abs(item) < 1e308:
-            found = item
+            found = float(item)
         else:
             found = math.nan
         if not np.isfinite(found).all():

@@ -8,7 +8,7 @@
     margin: { l: 0, r: 0, t: 0, b: 0 },
     showlegend: false,
     uirevision: "keep the camera",
-    scene: { ...scene, aspectmode: "data", camera: { eye: { x: 1.3, y: -1.9, z: 1.4 } } },
+    scene: { ...scene, aspectmode: "manual", camera: { eye: { x: 1.3, y: -1.9, z: 1.4 } } },
   };
   const config = {
     displaylogo: false,
