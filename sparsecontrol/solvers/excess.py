@@ -54,7 +54,7 @@ _LATEST = WeakKeyDictionary[Hessian, tuple[bytes, Excess]]()
 def measure_excess(problem: Composite, last: Iterate, system: NewtonSystem, rtol: float) -> Excess:
     """The excess at ``last``, which may be ``rtol`` of the objective, or its rounding error."""
     point = problem.evaluate(last.x)
-    if not (problem.is_separable and problem.smooth.quadratic):
+    if last.excess or not (problem.is_separable and problem.smooth.quadratic):
         return _measure(problem, point, last, system, rtol)
     arrays = [last.x.array_r, point.gradient.array_r, problem.lower, problem.upper]
     arrays += [np.array([rtol, last.objective]), *(term.weights for term in problem.terms)]

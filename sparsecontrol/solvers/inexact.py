@@ -30,7 +30,7 @@ def iterates(method: Method, problem: Composite, settings: Settings) -> Iterates
     best, residuals = None, deque([float("inf")], maxlen=_PATIENCE + 1)
     with closing(method._iterate(cheap, settings)) as run:
         for iterate in run:
-            iterate = replace(iterate, estimated=best is not None)
+            iterate = replace(iterate, estimated=best is not None, excess=None)
             yield remeasured(problem, iterate) if iterate.residual <= settings.goal else iterate
             best = iterate if best is None or iterate.objective <= best.objective else best
             residuals.append(min(iterate.residual, residuals[-1]))

@@ -42,6 +42,14 @@ def test_a_nearly_insulated_plate_at_300_kelvin():
     assert result.converged and result.objective == pytest.approx(0.0229028, rel=1e-5)  # Clarabel
 
 
+@pytest.mark.parametrize("n", [20, 24])
+def test_one_huge_eigenvalue_does_not_lengthen_the_path(n):
+    V, y, u, v = parts(n)
+    target = interpolated(V, lambda x: 300 + np.prod(np.sin(2 * np.pi * x[:2]), axis=0))
+    result = sc.solve(reacting(V, y, u, v, target, 1e-6, 1e-8, penalty=sc.L1(1e-3)))
+    assert result.converged and result.iterations < 30
+
+
 @pytest.mark.parametrize(("lower", "rtol"), [(1e-3, 1e-8), (1e-8, 1e-4)])
 def test_a_bound_that_is_never_active_sets_no_scale(lower, rtol):
     V, y, u, v = parts(8)

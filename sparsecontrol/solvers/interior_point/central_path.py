@@ -13,8 +13,6 @@ from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection
 _MOST_TRIES, _MOST_RETRIES = 40, 3
 # A step goes this share of the way to the edge of the interior.
 _FRACTION = 0.995
-# If the predictor leaves less than this share of μ, the step leaves only that share of the way.
-_PRECISE = 1e-3
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
 _LONG_ENOUGH, _BOLD = 0.95, 0.1
 # The error of an iterative solve in the norm of the Newton matrix, over the root of the gap.
@@ -159,6 +157,8 @@ class CentralPath:
         curvatures = [each.linearise(self.point.x) for each in self.barriers]
         curvatures += [rows for each in self.barriers for rows in each.dense_hessians()]
         self._inertia.decrease()
+        if self.system.is_blind:
+            self.system.distrust()
         for _ in range(_MOST_TRIES):
             diagonal = self._inertia.shift * problem.space.weights
             self.system.update(hessian, diagonal, curvatures, problem.movable)
@@ -197,8 +197,7 @@ class CentralPath:
             step, longest = self._direction(target, correct=correct, error=error)
             if correct:
                 step, longest = self._recentred(step, longest, target, error)
-            nearly_there = self.is_linear and target < _PRECISE * self.mu
-            length = min(1.0, (1 - _PRECISE if nearly_there else _FRACTION) * longest)
+            length = min(1.0, _FRACTION * longest)
             found = self._search(step, length, target, guarded)
             if found is not None:
                 # The quadratic model holds only for shorter steps, unless it is exact.

@@ -23,6 +23,8 @@ _NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
 _RETRY = 1e-3
 # They need far closer solves than the path, so they get factors if its steps take this much CG.
 _LABORIOUS = 20
+# The path's own bound on the excess is used where it is below this share of the objective.
+_CLOSE = 1e-6
 
 # The iterate, and one with fewer exact zeros that has converged, in case the path ends too soon.
 type Ending = tuple[Iterate, Iterate | None]
@@ -40,17 +42,28 @@ def snapped(problem: Composite, path: CentralPath, actives: list[Mask]) -> Point
 
 def active_set_ending(problem: Composite, path: CentralPath, settings: Settings) -> Ending:
     """The snapped point, or a better one from active-set steps once it is nearly optimal."""
+    lowest = None
+    # The second test has failed. Rounding may hide its multipliers, but not those of the path.
+    if settings.rtol < settings.goal and path.is_linear and path.mu:
+        lowest = problem.objective(path.point) - path.gap - 2 * path.decrement(path.point)
+    iterate = _on_kinks(problem, path, settings)
+    if lowest is not None and iterate.objective - lowest <= _CLOSE * abs(iterate.objective):
+        iterate.excess = partial(abs, iterate.objective - lowest)
+    return iterate, None
+
+
+def _on_kinks(problem: Composite, path: CentralPath, settings: Settings) -> Iterate:
     point, rtol = snapped(problem, path, path.active()), settings.rtol
     on_kinks = problem.measure(point)
     if on_kinks.residual <= rtol or (on_kinks.residual > _NEARLY_OPTIMAL and path.mu > _LATE):
-        return on_kinks, None
+        return on_kinks
     if not path.system.is_factorised:  # Each try then costs several steps along the path.
         if path.mu > _RETRY * path.tried_at:
-            return on_kinks, None
+            return on_kinks
         path.tried_at = path.mu
     if path.effort >= _LABORIOUS:
         path.system.distrust()
-    return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual), None
+    return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual)
 
 
 def _swaps(problem: Composite, path: CentralPath, point: Point, rtol: float) -> Iterator[Iterate]:

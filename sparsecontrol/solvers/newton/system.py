@@ -71,6 +71,11 @@ class NewtonSystem:
         self._preconditioner.distrusted = True
 
     @property
+    def is_blind(self) -> bool:
+        """Whether a few huge eigenvalues hide the others from CG's preconditioner."""
+        return self._preconditioner.is_blind
+
+    @property
     def is_factorised(self) -> bool:
         """Whether a solve takes a few substitutions, and so costs far less than an `update`."""
         coupled = self._preconditioner.stage is Stage.COUPLED
