@@ -58,7 +58,7 @@ class LowRank:
 
     def dominant(self, count: int) -> tuple["LowRank", float]:
         """The part of its ``count`` largest eigenvalues, relative to the weights, and the first."""
-        if self._dominant is None:
+        if self._dominant is None or self._dominant[0].rank != min(count, self.rank):
             values, vectors = np.linalg.eigh(self._gram())
             part = LowRank(self._space)
             part._store = vectors[:, -count:].T @ self._rows

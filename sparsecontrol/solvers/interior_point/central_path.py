@@ -9,6 +9,7 @@ from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
 from sparsecontrol.solvers.interior_point.start import Scales, central_point
 from sparsecontrol.solvers.method import Settings
 from sparsecontrol.solvers.newton.globalization import ARMIJO, InertiaCorrection, backtrack
+from sparsecontrol.solvers.newton.spectral_gap import SpectralGap
 
 _MOST_TRIES, _MOST_RETRIES = 40, 3
 # A step goes this share of the way to the edge of the interior.
@@ -46,6 +47,7 @@ class CentralPath:
         self._slack = float(problem.is_separable and problem.smooth.quadratic)
         self.point, self.barriers = central_point(problem, scales, soft)
         self.effort = 0
+        self._spectrum: SpectralGap | None = None
         self._first = global_sum(self._comm, [b.initial_complementarity() for b in self.barriers])
         self.mu, self.tried_at = self._mean_product(0.0), float("inf")
         self.multiplier_gradient = self._transposed([b.duals() for b in self.barriers])
@@ -157,8 +159,10 @@ class CentralPath:
         curvatures = [each.linearise(self.point.x) for each in self.barriers]
         curvatures += [rows for each in self.barriers for rows in each.dense_hessians()]
         self._inertia.decrease()
-        if self.system.is_blind:
-            self.system.distrust()
+        if self._slack and not self.system.is_factorised:
+            self._spectrum = self._spectrum or SpectralGap(hessian, problem.space)
+            if self._spectrum.is_wide():
+                self.system.prefer_factors()
         for _ in range(_MOST_TRIES):
             diagonal = self._inertia.shift * problem.space.weights
             self.system.update(hessian, diagonal, curvatures, problem.movable)
@@ -207,7 +211,6 @@ class CentralPath:
                 self.effort = self.system.iterations - earlier
                 if length < _SHORT and self.is_linear:  # The cause may be an error of CG.
                     self._slack /= 10
-                    self.system.distrust()
                 for barrier in self.barriers:
                     barrier.advance(length)
                     barrier.move_to(self.point.x)

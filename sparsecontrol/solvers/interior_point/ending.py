@@ -21,8 +21,8 @@ _GAP_FLOOR = 1e-6
 _NEARLY_OPTIMAL, _LATE = 3e-5, 1e-9
 # They are tried again when μ has fallen to this share.
 _RETRY = 1e-3
-# They need far closer solves than the path, so they get factors if its steps take this much CG.
-_LABORIOUS = 20
+# They need closer solves than the path, and take about this many times the CG of one of its steps.
+_ENDING = 6
 # The path's own bound on the excess is used where it is below this share of the objective.
 _CLOSE = 1e-6
 
@@ -61,8 +61,7 @@ def _on_kinks(problem: Composite, path: CentralPath, settings: Settings) -> Iter
         if path.mu > _RETRY * path.tried_at:
             return on_kinks
         path.tried_at = path.mu
-    if path.effort >= _LABORIOUS:
-        path.system.distrust()
+    path.system.prefer_factors(_ENDING * path.effort)
     return min(on_kinks, *_swaps(problem, path, point, rtol), key=lambda it: it.residual)
 
 

@@ -5,7 +5,7 @@ from enum import Enum
 from functools import partial
 
 from sparsecontrol.composite.smooth import CHEAP_KKT, Hessian
-from sparsecontrol.linalg.collective import global_any, global_max, global_sum
+from sparsecontrol.linalg.collective import global_any, global_max
 from sparsecontrol.linalg.matrices import Action
 from sparsecontrol.linalg.space import Array, Mat, Space, Vec
 from sparsecontrol.linalg.subspace import Subspace
@@ -17,8 +17,6 @@ from sparsecontrol.solvers.newton.sparse_inverses import group_inverse, is_mass_
 
 # Longer groups would make dense blocks.
 _LONGEST_BLOCK = 16
-# A model of fewer vectors that misses less than this share of a new product is blind to the rest.
-_FEW, _HIDDEN = 8, 1e-6
 
 
 @dataclass(eq=False)
@@ -43,14 +41,6 @@ class NewtonMatrix:
         return with_operator or (sparse is not None and not is_mass_like(sparse))
 
 
-def _most_rank(hessian: Hessian) -> float:
-    """A bound on the rank of the part that passes through a steady PDE, or 0."""
-    if hessian.blocks is None:
-        return 0
-    seen = hessian.blocks.state_state.getDiagonal()
-    return min(global_sum(seen.comm.tompi4py(), seen.array_r != 0), hessian.blocks.control.size[1])
-
-
 class Stage(Enum):
     """The sparse part with a low-rank model, `LocalKKT`, or the whole KKT system."""
 
@@ -67,8 +57,7 @@ class Preconditioner:
     Attributes:
         inverse: Its action, or None where the KKT system shows the matrix to be indefinite.
         sparse: What a preconditioner of the user's choice is built from.
-        distrusted: Whether cheap factors are preferred to CG.
-        is_blind: Whether a few huge eigenvalues hide the others from the low-rank model.
+        preferred_below: The `Hessian.kkt_cost` up to which the KKT system is taken at once.
     """
 
     def __init__(self, space: Space, may_factorise: bool) -> None:
@@ -76,7 +65,7 @@ class Preconditioner:
         self._enriched, self._local = SparseNewtonMatrix(), LocalKKT()
         self._kkt: KKTSystem | None = None
         self._unresolved, self._refine = 0.0, False
-        self.stage, self.distrusted, self.is_blind = Stage.REDUCED, False, False
+        self.stage, self.preferred_below = Stage.REDUCED, 0.0
         self.inverse: Action | None = None
         self.sparse: Mat | None = None
 
@@ -91,8 +80,7 @@ class Preconditioner:
         if may_couple and (matrix.on_state or (hessian.has_cheap_kkt and matrix.has_derivatives())):
             self._set_up_coupled(matrix)
         elif not self._set_up_local(matrix):
-            cheap = self.distrusted and hessian.kkt_cost <= 2 * CHEAP_KKT
-            couple = may_couple and (self._kkt or cheap)
+            couple = may_couple and (self._kkt or hessian.kkt_cost < self.preferred_below)
             (self._set_up_coupled if couple else self._set_up_reduced)(matrix)
 
     def escalate(self, matrix: NewtonMatrix, too_slow: bool) -> None:
@@ -117,8 +105,6 @@ class Preconditioner:
             missing = rest.dot(step)
         else:
             missing = hessian.low_rank.update(step.array_r, rest.array_r)
-            if hessian.low_rank.rank < _FEW and missing < _HIDDEN * rest.dot(step):
-                self.is_blind |= _most_rank(hessian) > _FEW
         if length := self._space.dot(step.array_r, step.array_r):
             self._unresolved = max(missing / length, 0.0)
 

@@ -66,14 +66,9 @@ class NewtonSystem:
             self._preconditioner.set_up(self._matrix)
             self._set_up_krylov()
 
-    def distrust(self) -> None:
-        """Prefer cheap factors to CG from now on. One huge eigenvalue can mislead it."""
-        self._preconditioner.distrusted = True
-
-    @property
-    def is_blind(self) -> bool:
-        """Whether a few huge eigenvalues hide the others from CG's preconditioner."""
-        return self._preconditioner.is_blind
+    def prefer_factors(self, cost: float = np.inf) -> None:
+        """From now on take the KKT system at once, if its `Hessian.kkt_cost` is below ``cost``."""
+        self._preconditioner.preferred_below = max(self._preconditioner.preferred_below, cost)
 
     @property
     def is_factorised(self) -> bool:
