@@ -80,8 +80,9 @@ class StateEquation:
         """That of the mesh."""
         return self.dofs.space.mesh.topology.dim
 
-    def configure(self, options: LinearOptions, *, inexact: bool = False) -> None:
-        """Take the user's options for the PDE, and whether most solves may be ``inexact``."""
+    def configure(self, options: LinearOptions, *, inexact: bool | None = None) -> None:
+        """Take the user's options, and whether most solves may be ``inexact`` if that is known."""
+        inexact = self._prefers_multigrid if inexact is None else inexact
         scalar = not self.dofs.space.value_shape
         between = self.dofs.size > _INEXACT_FROM and suits_factorisation(self.dofs.size, 3, options)
         prefers = inexact and scalar and self.dimension == 3 and options == LinearOptions()
