@@ -4,9 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from cases import BANG_BANG, BOUNDED, OPTIMA, TINY_ALPHA, WAVY, heat, poisson
 from dense import definite, gathered, matrix, vector
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
 
 import sparsecontrol as sc
 from sparsecontrol.linalg.chebyshev import chebyshev
@@ -86,3 +88,25 @@ def test_without_an_l2_cost_only_a_part_of_the_mesh_is_factorised(monkeypatch):
 def test_a_small_l2_cost_in_time_takes_at_most_thirteen_times_the_solves():
     large, small = (sc.solve(heat(16, 20, alpha, sc.L1(1e-3))) for alpha in (1e-4, 1e-8))
     assert large.converged and small.converged and small.pde_solves <= 13 * large.pde_solves
+
+
+@pytest.mark.parametrize("stiffness", [2e11, 1e-9])
+def test_groups_without_an_l2_cost_take_the_same_path_in_any_units(stiffness):
+    def solved(k):
+        grid = mesh.create_unit_square(MPI.COMM_WORLD, 10, 10)
+        space = fem.functionspace(grid, ("Lagrange", 1, (2,)))
+        (y, u), v = (fem.Function(space) for _ in range(2)), ufl.TestFunction(space)
+        x, k = ufl.SpatialCoordinate(grid), fem.Constant(grid, k)
+        error = y - ufl.as_vector([x[0] * x[1], 1 - x[0]])
+        problem = sc.ControlProblem(
+            residual=(k * (inner(grad(y), grad(v)) + inner(y, v)) - inner(u, v)) * dx,
+            cost=0.5 * inner(error, error) * dx,
+            state=y,
+            control=u,
+            penalty=sc.GroupL1(1e-3 / float(k)),
+        )
+        return sc.solve(problem)
+
+    plain, scaled = solved(1.0), solved(stiffness)
+    assert plain.converged and scaled.converged and scaled.iterations <= plain.iterations + 3
+    assert scaled.objective == pytest.approx(plain.objective, rel=1e-8)

@@ -151,7 +151,7 @@ class Preconditioner:
         short = [c for c in usable if c not in apart]
         whole = self._sparse_part(matrix, short, self._unresolved)
         if global_any(self._space.comm, (diagonal := whole.getDiagonal().array_r) <= 0):
-            whole = self._sparse_part(matrix, short, self._safe_shift(diagonal))
+            whole = self._sparse_part(matrix, short, self._safe_shift(hessian, diagonal))
         self.stage, self.sparse = Stage.REDUCED, subspace.submatrix(whole)
         if apart:
             inverse = group_inverse(subspace, whole.getDiagonal(), apart[0])
@@ -161,8 +161,11 @@ class Preconditioner:
             inverse = hessian.low_rank.corrected(inverse, subspace.free, subspace.vector())
         self.inverse = bordered(inverse, matrix.dense, subspace)[0]
 
-    def _safe_shift(self, diagonal: Array) -> float:
+    def _safe_shift(self, hessian: Hessian, diagonal: Array) -> float:
         """A multiple of the weights that makes a diagonal positive, and is of its size."""
         size = self._space.norm(diagonal / self._space.weights) / self._space.norm(1.0)
+        if not size:  # Only H can then tell the units.
+            ones = self._space.vector(1.0)
+            size = self._space.dual_norm(hessian.apply(ones)) / self._space.norm(1.0)
         deficit = global_max(self._space.comm, -diagonal / self._space.weights)
         return self._unresolved + 2 * deficit + (1e-3 * size or 1.0)
