@@ -13,7 +13,7 @@ from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.constraints.statement import Budget, as_constraints
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement.devices import Device
-from sparsecontrol.placement.geometry.room import crosses, overhangs, overlap
+from sparsecontrol.placement.geometry.room import overlap
 from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
 from sparsecontrol.placement.results import CaseResult
@@ -68,7 +68,8 @@ class Outcome:
 
     def _devices(self) -> list[Device]:
         taken, devices = {source.device.name for source in self._job.given}, []
-        names = (name for k in itertools.count(1) if (name := f"actuator {k}") not in taken)
+        numbers = itertools.count(len(self._job.given) + 1)
+        names = (name for k in numbers if (name := f"actuator {k}") not in taken)
         for source in self.strengths:
             strength = self.plain(source).tolist()
             if self._job.named:
@@ -196,7 +197,7 @@ class Outcome:
                     f"{cells:.3g}. Check that it has the unit of the mesh."
                 )
             excused = may_overhang and source not in self._job.given
-            if not excused and overhangs(source.body, sources.terrain):
+            if not excused and sources.terrain.excludes(source.body, inside=True):
                 cut.append(_label(device))
         overhang = (
             f"These devices overhang the edge of their region, and inject their whole strength in "
@@ -215,8 +216,9 @@ class Outcome:
         ]
         shapes = [(device, body) for device, body in bodies if device.shape]
         for source in given:
-            if shapes and not source.body and (edge := sources.obstacle(source.device)):
-                pairs += [(source.device, device) for device, body in shapes if crosses(body, edge)]
+            if shapes and not source.body and (region := sources.obstacle(source.device)):
+                met = (device for device, body in shapes if region.excludes(body, inside=False))
+                pairs += [(source.device, device) for device in met]
         names = "; ".join(f"{_label(one)} and {_label(other)}" for one, other in pairs[:_NAMED])
         more = "; …" * (len(pairs) > _NAMED)
         return [f"These devices overlap: {names}{more}. Move them apart."] * bool(pairs)

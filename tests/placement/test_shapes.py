@@ -121,6 +121,33 @@ def test_a_shape_overhangs_only_if_it_may_or_must():
     assert resumed.converged and np.abs(resumed.positions - 0.5).max() <= 0.2 + 1e-9
 
 
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:These devices overlap")
+@pytest.mark.parametrize("allowed", ["bottom", "both"])
+def test_what_lies_on_the_far_side_of_a_thin_plate_is_no_obstacle(allowed):
+    grid = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.05]], [6, 6, 1])
+    faces = {
+        "bottom": lambda x: x[2] < 1e-9,
+        "patch": lambda x: (x[2] > 0.049) & (np.abs(x[:2] - 0.5).max(axis=0) < 0.17),
+        "side": lambda x: x[0] < 1e-9,
+    }
+    domain, space = sc.Domain(grid, {}, faces), fem.functionspace(grid, ("Lagrange", 1))
+    y, u, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    region = domain.ds("bottom") + domain.ds("patch") if allowed == "both" else domain.ds("bottom")
+    residual = (ufl.inner(ufl.grad(y), ufl.grad(v)) + 30 * y * v) * dx - u * v * region
+    target, keywords = fem.Function(space), {"state": y, "control": u, "region": region}
+    problem = sc.ControlProblem(residual=residual, cost=0.5 * (y - target) ** 2 * dx, **keywords)
+    planted = sc.Device(position=(0.3, 0.55, 0), shape=sc.Disk(0.15), strength=1)
+    target.x.array[:] = sc.tune_devices(problem, [planted]).cases[0].states[0].x.array
+    idle = [sc.Device(region=domain.ds(name), strength=0) for name in ("patch", "side")]
+    if allowed == "both":
+        idle.append(sc.Device(position=(0.5, 0.5, 0.05), shape=sc.Disk(0.15), strength=0))
+    found = sc.place_actuators(problem, 1, radius=0.15, limits=(0, 2), devices=idle, floor=True)
+    np.testing.assert_allclose(found.devices[-1].position, planted.position, atol=1e-3)
+    assert found.floor <= found.tracking_error + 1e-12
+    assert len(found.warnings) == (allowed == "both")  # The pad on the patch does overlap it.
+
+
 def test_devices_make_room_for_one_more():
     found = sc.place_actuators(Plate(8).problem, 4, radius=0.24, limits=(0, 2))
     assert len(found.positions) == 4 and pdist(found.positions).min() >= 0.48 - 1e-9

@@ -12,11 +12,15 @@ from math import pi
 import numpy as np
 
 from sparsecontrol.errors import SparseControlError
-from sparsecontrol.linalg.space import Array
+from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.placement.geometry.simplices import edges, nearest_on_edges, unit
 from sparsecontrol.placement.shapes import Disk, Rectangle, Rod, Shape
 
 _UNIT_BALL = (1.0, 2.0, pi, 4 * pi / 3)
+# A body on a boundary covers no facet whose normal has a smaller cosine with its own.
+_FACING = 0.1
+#: Two bodies whose normals have a smaller cosine therefore share no facet.
+OPPOSED = 2 * _FACING**2 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,18 @@ class Body:
             if len(self.half) == 3
             else 2.0 ** len(self.half) * _UNIT_BALL[len(self.tangents) - len(self.half)]
         )
+
+    def faces(self, normals: Array) -> Mask:
+        """Which facets it can cover: none on the far side of a thin wall, or around a corner."""
+        if self.normal is None:
+            return np.ones(len(normals), bool)
+        return normals @ self.normal > _FACING
+
+    def opposes(self, other: "Body") -> bool:
+        """Whether the two lie on opposite sides of the part."""
+        if self.normal is None or other.normal is None:
+            return False
+        return bool(self.normal @ other.normal < OPPOSED)
 
     def reach(self, directions: Array) -> Array:
         """How far it extends from its centre along each unit vector."""

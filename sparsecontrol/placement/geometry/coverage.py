@@ -67,11 +67,19 @@ class Coverage:
 
     def shares(self, body: Body) -> tuple[Indices, Array, float]:
         """The owned nodes that have a share, their shares, and the measure that the body covers."""
+        covered = self.integrals(body)
+        nodes = np.flatnonzero(covered != 0)
+        measure = global_sum(self._pieces.comm, covered[nodes])
+        nodes = nodes[self._whole[nodes] > 0]
+        return nodes, covered[nodes] / self._whole[nodes], measure
+
+    def integrals(self, body: Body) -> Array:
+        """∫_shape φ_i for each owned node. The next call overwrites them."""
         pieces = self._pieces
         wanted, least, most, width = _PARTS[pieces.dimension]
         near = pieces.around(body.centre, body.outer_radius, 3)
-        if body.normal is not None:  # The far side of a thin wall is not covered.
-            near = near[pieces.normals[near] @ body.normal > 0.1]
+        if body.normal is not None:
+            near = near[body.faces(pieces.normals[near])]
         radii, depths = pieces.radii[near], body.depth(body.local(pieces.centres[near]))
         needed = np.clip(0.9995 * wanted * width * radii / body.extents.min(), least, most)
         divisions = _DIVISIONS[np.searchsorted(_DIVISIONS, needed)]
@@ -92,10 +100,7 @@ class Coverage:
             for some in np.array_split(group, ceil(len(group) / _PIECES_AT_ONCE)):
                 corners = body.local(pieces.corners(near[some]))
                 means[some] = self._rules[parts, side].means(body, corners, radii[some], blur[some])
-        covered = self._assemble(near, means)
-        nodes = np.flatnonzero(covered != 0)
-        measure, nodes = global_sum(pieces.comm, covered[nodes]), nodes[self._whole[nodes] > 0]
-        return nodes, covered[nodes] / self._whole[nodes], measure
+        return self._assemble(near, means)
 
 
 @dataclass(frozen=True, eq=False)

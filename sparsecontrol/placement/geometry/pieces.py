@@ -166,9 +166,10 @@ class Pieces:
             kept = first[counts == 1]
         corners = self.mesh.geometry.x[faces[kept]]
         normals = outward(corners, self.centres[kept // len(local)])
-        keys, corners, normals = self._everywhere(keys[kept], corners, normals)
+        facing = self.normals[kept // len(local)] if self.on_boundary else normals
+        keys, corners, normals, facing = self._everywhere(keys[kept], corners, normals, facing)
         inner = (keys[1:] == keys[:-1]) & (np.sum(normals[1:] * normals[:-1], axis=1) < -_SMOOTH)
         outer = np.ones(len(keys), bool)
         outer[1:] &= ~inner
         outer[:-1] &= ~inner
-        return Simplices(corners[outer], normals[outer])
+        return Simplices(corners[outer], normals[outer], facing[outer])

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from sparsecontrol.linalg.space import Array
 from sparsecontrol.placement.geometry.body import Body, place_shape
+from sparsecontrol.placement.geometry.pieces import Pieces
 from sparsecontrol.placement.geometry.simplices import Simplices, unit
 from sparsecontrol.placement.shapes import Shape
 from sparsecontrol.placement.strengths.qp import solve_qp
@@ -32,6 +33,11 @@ class Terrain:
     edge: Simplices
     surface: Simplices | None
 
+    @staticmethod
+    def of(pieces: Pieces) -> "Terrain":
+        """The region that these make up. Collective."""
+        return Terrain(pieces.dimension, pieces.edge(), pieces.surface())
+
     def body(self, shape: Shape, point: Array) -> Body:
         """The shape at a point, or at the nearest one on the surface."""
         if self.surface is None:
@@ -45,43 +51,50 @@ class Terrain:
         tangents = (tangents * np.sign(np.diagonal(signs))).T
         return place_shape(shape, point, tangents, normal if normal.any() else None)
 
+    def gap(self, body: Body, inside: bool, clearance: float = 0.0) -> tuple[float, Array]:
+        """How far a body can move before it is within ``clearance`` of the edge, and which way.
 
-def gap_to_edge(body: Body, edge: Simplices, clearance: float = 0.0) -> tuple[float, Array]:
-    """How far a body can move before it is within ``clearance`` of an edge, and which way.
+        It belongs ``inside`` or outside. The gap is negative if it is too near or on the wrong
+        side, and may be infinite if it is positive.
+        """
+        edge, centre = self.edge, body.centre
+        # The nearest edge of a surface may be that of another face, and so cannot tell the side.
+        astray = not inside and self._holds(body)
+        if not len(edge.corners):
+            return -body.outer_radius if astray else np.inf, body.tangents[0]
+        index, foot = edge.nearest(centre)
+        offset, normal = centre - foot, edge.normals[index] * (1 if inside else -1)
+        rounding = _TOUCHING * (edge.radii[index] + body.outer_radius)
+        beyond = offset @ normal
+        if self.surface is not None:
+            beyond = np.linalg.norm(offset) * (1 if astray else -1)
+        if beyond > -rounding:
+            way = unit(offset) if beyond > rounding else normal
+            return -float(way @ offset + body.reach(way)) - clearance, way
+        near = edge.around(centre, body.outer_radius + clearance)
+        near = near[body.depth(body.local(edge.centres[near])) + edge.radii[near] + clearance >= 0]
+        if not len(near := near[body.faces(edge.facing[near])]):
+            return np.inf, normal
+        gaps, ways = body.gaps_to(edge.corners[near])
+        worst = np.argmax(gaps <= gaps.min() + 0.1 * _TOUCHING * body.outer_radius)
+        return float(gaps[worst]) - clearance, ways[worst]
 
-    It is negative for a body that is too near or outside, and may be infinite if it is positive.
-    """
-    if not len(edge.corners):
-        return np.inf, np.zeros(3)
-    index, foot = edge.nearest(body.centre)
-    offset, normal = body.centre - foot, edge.normals[index]
-    rounding = _TOUCHING * (edge.radii[index] + body.outer_radius)
-    if offset @ normal > -rounding:
-        way = unit(offset) if offset @ normal > rounding else normal
-        return -float(way @ offset + body.reach(way)) - clearance, way
-    near = edge.around(body.centre, body.outer_radius + clearance)
-    near = near[body.depth(body.local(edge.centres[near])) + edge.radii[near] + clearance >= 0]
-    if not len(near):
-        return np.inf, normal
-    gaps, ways = body.gaps_to(edge.corners[near])
-    worst = np.argmax(gaps <= gaps.min() + 0.1 * _TOUCHING * body.outer_radius)
-    return float(gaps[worst]) - clearance, ways[worst]
+    def _holds(self, body: Body) -> bool:
+        """Whether there is a surface, and the body's centre lies on it."""
+        if self.surface is None:
+            return False
+        index, foot = self.surface.nearest(body.centre)
+        return bool(np.linalg.norm(foot - body.centre) <= _TYPED * self.surface.radii[index])
 
-
-def crosses(body: Body, edge: Simplices) -> bool:
-    """Whether the body reaches to the side of an edge to which its vectors point."""
-    return gap_to_edge(body, edge)[0] < -_TYPED * body.outer_radius
-
-
-def overhangs(body: Body, terrain: Terrain) -> bool:
-    """Whether the region's edge cuts the body."""
-    return crosses(body, terrain.edge)
+    def excludes(self, body: Body, inside: bool) -> bool:
+        """Whether a part of a body that belongs ``inside``, or outside, is on the other side."""
+        return self.gap(body, inside)[0] < -_TYPED * body.outer_radius
 
 
 def overlap(first: Body, second: Body) -> bool:
     """Whether two bodies do more than touch."""
     size = first.outer_radius + second.outer_radius
-    near = np.linalg.norm(first.centre - second.centre) < size
+    near = np.linalg.norm(first.centre - second.centre) < size and not first.opposes(second)
     return bool(near) and first.gap_to(second)[0] < -_TYPED * size
 
 
@@ -96,7 +109,7 @@ class Room:
         clearance: The least distance from a device to the region's edge.
         overhang: Whether only the centre has to lie in the region.
         others: Devices that stand at given positions.
-        obstacles: The edges of devices that fill given regions, with vectors that point in.
+        obstacles: The regions that given devices fill.
     """
 
     shape: Shape | None
@@ -105,7 +118,7 @@ class Room:
     clearance: float
     overhang: bool
     others: Sequence[Body]
-    obstacles: Sequence[Simplices]
+    obstacles: Sequence[Terrain]
 
     def body(self, point: Array) -> Body:
         """A device at this point."""
@@ -118,19 +131,19 @@ class Room:
         offset = second.centre - first.centre
         distance, size = float(np.linalg.norm(offset)), first.outer_radius + second.outer_radius
         gap, way = distance - self.spacing, offset / distance if distance else first.tangents[0]
-        if distance < size:
+        if distance < size and not first.opposes(second):
             gap, way = min((gap, way), first.gap_to(second), key=lambda pair: pair[0])
         touching = _TOUCHING * max(size, self.spacing)
         return (gap, way) if gap < -touching or not distance else None
 
     def _breaches(self, body: Body) -> Iterator[tuple[float, Array]]:
         """Minus the excess and its direction, for each rule that a device breaks by itself."""
-        found = [gap_to_edge(body, edge) for edge in self.obstacles]
+        found = [obstacle.gap(body, inside=False) for obstacle in self.obstacles]
         if self.terrain is not None and self.overhang:
             centre = replace(body, half=np.empty(0), radius=0.0)
-            found.append(gap_to_edge(centre, self.terrain.edge))
+            found.append(self.terrain.gap(centre, inside=True))
         elif self.terrain is not None:
-            found.append(gap_to_edge(body, self.terrain.edge, self.clearance))
+            found.append(self.terrain.gap(body, inside=True, clearance=self.clearance))
         yield from (each for each in found if each[0] < -_TOUCHING * body.outer_radius)
         yield from filter(None, (self.clash(body, other) for other in self.others))
 

@@ -43,12 +43,15 @@ class Simplices:
     Args:
         corners: Their corners. A quadrilateral, in tensor order, becomes two triangles.
         normals: The vectors.
+        facing: For the edge of a boundary, the normals of the facets that end there.
     """
 
-    def __init__(self, corners: Array, normals: Array) -> None:
+    def __init__(self, corners: Array, normals: Array, facing: Array | None = None) -> None:
+        facing = normals if facing is None else facing
         if corners.shape[1] == 4:
-            corners, normals = np.vstack([corners[:, :3], corners[:, 1:]]), np.vstack([normals] * 2)
-        self.corners, self.normals = corners, normals
+            corners = np.vstack([corners[:, :3], corners[:, 1:]])
+            normals, facing = np.vstack([normals] * 2), np.vstack([facing] * 2)
+        self.corners, self.normals, self.facing = corners, normals, facing
         self.centres = corners.mean(axis=1)
         self.radii = np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
         self._tree, self._largest = scipy.spatial.KDTree(self.centres), self.radii.max(initial=0)

@@ -110,11 +110,11 @@ def find_candidates(
     """The candidates. If no place keeps all the rules, as few as possible are dropped."""
     sources, comm = job.sources, job.sources.comm
     others = [source.body for source in job.given if source.body]
-    edges = {s: edge for s in job.given if not s.body and (edge := sources.obstacle(s.device))}
+    filled = {s: r for s in job.given if not s.body and (r := sources.obstacle(s.device))}
     if spacing:
-        others += [Body(sources.centre(source)) for source in edges]
+        others += [Body(sources.centre(source)) for source in filled]
     terrain = sources.terrain if device.shape else None
-    room = Room(device.shape, terrain, spacing, clearance, overhang, others, [*edges.values()])
+    room = Room(device.shape, terrain, spacing, clearance, overhang, others, [*filled.values()])
     if device.shape is None:
         nodal = Nodal(sources.channels.vertices, *sources.vertex_ranges(device))
         slides = False

@@ -14,8 +14,8 @@ from sparsecontrol.placement.devices import Device
 from sparsecontrol.placement.geometry.body import Body
 from sparsecontrol.placement.geometry.coverage import Coverage
 from sparsecontrol.placement.geometry.pieces import Indices, Pieces, entities_of, measure_of
-from sparsecontrol.placement.geometry.room import Terrain, overhangs
-from sparsecontrol.placement.geometry.simplices import Simplices, unit
+from sparsecontrol.placement.geometry.room import Terrain
+from sparsecontrol.placement.geometry.simplices import unit
 from sparsecontrol.placement.geometry.sites import distances, nearest
 from sparsecontrol.placement.model.channels import Channel, Channels, Profile
 from sparsecontrol.placement.model.ranges import strength_range
@@ -86,7 +86,7 @@ class Sources:
     @cached_property
     def terrain(self) -> Terrain:
         """The same, as every rank knows it."""
-        return Terrain(self.pieces.dimension, self.pieces.edge(), self.pieces.surface())
+        return Terrain.of(self.pieces)
 
     @cached_property
     def extent(self) -> float:
@@ -219,7 +219,7 @@ class Sources:
             if not (total := global_sum(self.comm, shares * self.weights[nodes])):
                 return None
             density = Profile(nodes, shares / total)
-        cut = covered < 0.995 * body.measure and overhangs(body, self.terrain)
+        cut = covered < 0.995 * body.measure and self.terrain.excludes(body, inside=True)
         measure = covered if cut else body.measure
         totals = [measure * side for side in self._mean_bounds(density)]
         return self._source(device, channel, density, density, totals, body)
@@ -249,13 +249,11 @@ class Sources:
         moments = source.channel.weights[:, None] * source.channel.points
         return allreduce(self.comm, source.density.dot(moments))
 
-    def obstacle(self, device: Device) -> Simplices | None:
-        """The edge of a device's region, with vectors that point in, if others could overlap it."""
+    def obstacle(self, device: Device) -> Terrain | None:
+        """The region that a device fills, if others could overlap it."""
         entities = self._entities_of(device)
-        if entities.shape[1] != self._entities.shape[1]:
-            return None
-        edge = Pieces(self._mesh, entities).edge()
-        return Simplices(edge.corners, -edge.normals)
+        alike = entities.shape[1] == self._entities.shape[1]
+        return Terrain.of(Pieces(self._mesh, entities)) if alike else None
 
     def given(self, device: Device) -> Source:
         """The source of a device that a user has described."""
