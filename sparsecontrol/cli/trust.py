@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from sparsecontrol.cli.heartbeat import Heartbeat
-from sparsecontrol.cli.report.words import Words, number
+from sparsecontrol.cli.report.words import UNMET, Words, number
 from sparsecontrol.cli.run import Outcome, Row, Run
 from sparsecontrol.composite.result import Result
 from sparsecontrol.errors import SparseControlError
@@ -17,6 +17,7 @@ from sparsecontrol.study.finer.flow import finer_flow_rate
 from sparsecontrol.study.model import Model
 
 _LARGE = 0.2  # A greater mesh_error gets a warning.
+_BEYOND = 0.05  # So does a limit that is passed by this share of the state's range.
 _ROUNDING = 1e-9  # of the state's size
 # The target is out of reach if that much more strength would leave at most this share of the error.
 _MORE, _LEFT = 1.03, 0.8
@@ -35,14 +36,13 @@ def check_mesh(run: Run, outcome: Outcome) -> Row:
         return {}
     if finer is None:
         return {}
-    key = "rms_error" if model.tracking else "flow_rate"
+    words, key = Words.of(model), "rms_error" if model.tracking else "flow_rate"
     noise = _ROUNDING * max(abs(figures.get(name, 0.0)) for name in ("state_min", "state_max"))
     parts = [(figures, finer), *zip(figures.get("cases", []), finer.pop("cases", []), strict=False)]
     for coarse, fine in parts:
         change, size = abs(fine[key] - coarse[key]), max(abs(coarse[key]), noise)
         coarse["mesh_error"] = 0.0 if change <= noise else change / size if size else 1.0
     if figures["mesh_error"] > _LARGE:
-        words = Words.of(model)
         values = (words.quantity(key, each[key]) for each in (figures, finer))
         degree = f"[pde] degree = {model.degree + 1}, or " * (model.degree < 4)
         _warn(
@@ -50,6 +50,13 @@ def check_mesh(run: Run, outcome: Outcome) -> Row:
             f"{words.name(key)} changes from {' to '.join(values)} (mesh_error "
             f"{figures['mesh_error']:.3g}). Run again with {degree}smaller cells: see [mesh] "
             "refine and size."
+        )
+    beyond = finer.get("beyond_limits", 0.0) * (figures.get("violation", 0.0) <= UNMET)
+    if beyond > noise and beyond > _BEYOND * (figures["state_max"] - figures["state_min"]):
+        _warn(
+            f"With finer elements the {words.state} passes its limit by "
+            f"{words.quantity('state', beyond, 2)}. Tighten [constraints] by that much, or run "
+            "again with smaller cells: see [mesh] refine and size."
         )
     return {"finer": finer}
 
@@ -64,9 +71,10 @@ def _finer(run: Run, outcome: Outcome) -> Row | None:
     if (cases := finer_figures(model, outcome.responses, *devices, stop)) is None:
         return None
     weights = [case.weight for case in model.study.cases] or [1.0]
+    largest = ["state_max"] + ["beyond_limits"] * bool(model.study.constraints.levels)
     return {
         "rms_error": mean_error([case["rms_error"] for case in cases], weights),
-        "state_max": max(case["state_max"] for case in cases),
+        **{key: max(case[key] for case in cases) for key in largest},
         "cases": cases,
     }
 

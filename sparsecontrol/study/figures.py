@@ -62,8 +62,9 @@ def measure(model: Model, response: Response) -> Figures:
     peak = int(np.argmax([row["state_max"] for row in steps]))
     figures: Figures = tracking.errors(response.states, response.ignored)
     lowest, highest = tracking.extremes(response.states, response.ignored)
+    figures["peak_to_valley"] = float((highest - lowest).max())
+    lowest, highest = lowest.min(axis=0), highest.max(axis=0)
     figures |= {
-        "peak_to_valley": float((highest - lowest).max()),
         "error_min": lowest.tolist() if state.ufl_shape else float(lowest[0]),
         "error_max": highest.tolist() if state.ufl_shape else float(highest[0]),
         "state_min": min(row["state_min"] for row in steps),
@@ -147,7 +148,7 @@ def over_cases(cases: list[Figures], weights: Sequence[float]) -> Figures:
     return {
         "tracking_error": math.sqrt(np.dot(weights, column("tracking_error") ** 2)),
         "rms_error": mean_error(column("rms_error").tolist(), weights),
-        "peak_to_valley": float(np.max(highest - lowest)),
+        "peak_to_valley": float(column("peak_to_valley").max()),
         "error_min": lowest.tolist(),
         "error_max": highest.tolist(),
         "state_min": float(column("state_min").min()),

@@ -61,12 +61,12 @@ class _Tracking:
         return max(self._square(), 0.0) / self._size()
 
     def extremes(self, states: States = None, ignored: States = None) -> tuple[Array, Array]:
-        """The least and the greatest state − target, of each tracked component."""
+        """The least and the greatest state − target, by tracked step and component."""
         found = [
             [each.max(axis=0, initial=-np.inf), (-each).max(axis=0, initial=-np.inf)]
             for each in (self._differences() for _ in self._tracked(states, ignored))
         ]
-        highest, lowest = allreduce(self._context.comm, np.max(found, axis=0), MPI.MAX)
+        highest, lowest = allreduce(self._context.comm, np.array(found), MPI.MAX).swapaxes(0, 1)
         return -lowest, highest
 
     def _tracked(self, states: States, ignored: States) -> Iterator[float]:

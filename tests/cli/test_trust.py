@@ -10,10 +10,6 @@ DEVICES = """
 name = "point"
 position = [0.25, 0.5]
 [[device]]
-name = "pad"
-position = [0.7, 0.6]
-radius = 0.15
-[[device]]
 name = "half"
 region = "Stahl"
 """
@@ -79,6 +75,24 @@ def test_mesh_error_of_a_field_against_the_exact_state(bench):
     assert summary["finer"] == pytest.approx({"rms_error": 30**-0.5, "state_max": 0.25})
     assert summary["mesh_error"] == pytest.approx(30**-0.5 / summary["rms_error"] - 1)
     assert summary["state_max_at"][0] == pytest.approx(0.5)
+
+
+@pytest.mark.parallel
+def test_the_check_gives_a_pad_sharp_edges_and_warns_of_the_limit_that_it_passes(bench):
+    """For the power q on the strip 1/3 < x < 2/3 the state peaks at 5 q / 24, between two nodes."""
+    study = """
+    mesh.unit_square = 3
+    boundary = { on = ["left", "right"], dirichlet = 0 }
+    target.value = 9
+    constraints.max_state = 1
+    device = { position = [0.5, 0.5], shape = "rectangle", size = [0.333333333, 1] }
+    """
+    summary = bench.run(study, "--mesh-check")
+    peak = 5 * summary["total_strength"] / 24
+    assert summary["state_max"] == pytest.approx(1)
+    assert summary["finer"]["state_max"] == pytest.approx(peak, rel=2e-3)
+    assert summary["finer"]["beyond_limits"] == pytest.approx(summary["finer"]["state_max"] - 1)
+    assert any("passes its limit" in each for each in summary["warnings"])
 
 
 def test_the_study_switches_the_check_off(bench):

@@ -113,6 +113,13 @@ def test_the_weights_of_cases_and_a_mean_that_is_ignored(bench):
     assert (summary["rms_error"], summary["peak_to_valley"]) == pytest.approx((0.5204165, 2))
 
 
+def test_peak_to_valley_is_that_of_one_case(bench):
+    cases = 'case = [{ target.value = "9 + 2 * x" }, { target.value = "4 * x" }]\n'
+    summary = bench.run(BAR + cases + END + "strength = 1")
+    assert summary["error_max"] - summary["error_min"] == pytest.approx(10)
+    assert summary["peak_to_valley"] == pytest.approx(3)
+
+
 def test_a_device_that_lies_on_held_nodes_is_in_the_heat_balance(bench):
     device = '[[device]]\nboundary = "top"\nstrength = 2'
     balance = bench.run(BAR + "target.value = 0\n" + device)["heat_balance"]

@@ -94,15 +94,17 @@ def _total(words: Words, summary: Row) -> str:
 def _tiles(words: Words, summary: Row) -> list[tuple[str, str, str]]:
     """The main figures, each with a remark."""
     remarks = dict.fromkeys(("flow_rate", "rigid_fraction"), "")
-    if "rms_error" in summary:
+    if target := words.study.target:
         place, ends = summary["state_max_at"], (summary["error_min"], summary["error_max"])
         place = point(place[: 3 if place[2] else words.gdim], max(map(abs, place)))
         idle = words.quantity(_IDLE, summary.get(_IDLE, 0.0), 3)
         several = isinstance(ends[0], list) and len(ends[0]) > 1
+        worst = ["case"] * (len(summary["cases"]) > 1) + ["direction"] * several
+        worst += ["step"] * bool(len(words.study.equation.times) and not target.at_end)
         remarks = {
             "rms_error": f"{idle} without control" * (_IDLE in summary),
-            "peak_to_valley": "in the worst direction"
-            if several
+            "peak_to_valley": f"in the worst {' and '.join(worst)}"
+            if worst
             else f"errors from {number(ends[0], 3)} to {words.quantity('state', ends[1], 3)}",
             "state_max": f"at {place} {words.unit('x')}".strip()
             + "; at a point source it depends on the mesh" * _has_point_sources(words, summary),
@@ -202,6 +204,11 @@ def _limits(words: Words, summary: Row) -> Blocks:
         )
     if summary.get("violation", 0.0) > UNMET:
         return [*blocks, "The limits are not met."]
+    if beyond := summary.get("finer", {}).get("beyond_limits"):
+        told = words.quantity("beyond_limits", beyond, 2)
+        finer = [f"With finer elements the {words.state} passes its limit by {told}."]
+    else:
+        finer = []
     if summary.get("binding_limits"):
         blocks += [
             "These limits bind. Their cost holds for small changes.",
@@ -209,7 +216,7 @@ def _limits(words: Words, summary: Row) -> Blocks:
         ]
     elif "binding_limits" in summary and summary["method"] != "rating":
         blocks.append("No other limit binds." if blocks else "No limit binds.")
-    return blocks
+    return blocks + finer
 
 
 def _balance(words: Words, summary: Row) -> Blocks:
@@ -238,7 +245,11 @@ def _trust(words: Words, summary: Row) -> Blocks:
     blocks: Blocks = ["The answer was not checked with finer elements."]
     if finer := summary.get("finer"):
         degree = words.study.equation.degree
-        rows = [[words.label(k), number(summary[k]), number(value)] for k, value in finer.items()]
+        rows = [
+            [words.label(k), number(summary[k]), number(value)]
+            for k, value in finer.items()
+            if k in summary
+        ]
         what = (
             f"The same {words.strength}s were applied" if words.strength else "The flow was found"
         )

@@ -14,7 +14,7 @@ UNMET = 1e-6
 # The figures that are in each of the study's units.
 _UNITS = {
     "length": "[xyz]",
-    "state": r"rms_(error|floor)\w*|(state|error)(_min|_max|_mean)?|peak_to_valley",
+    "state": r"rms_(error|floor)\w*|(state|error)(_min|_max|_mean)?|peak_to_valley|beyond_limits",
     "strength": r"(total_)?strength(_[xyz])?",
     "time": "time",
 }
@@ -92,6 +92,8 @@ class Words:
         """That of a figure."""
         if key == "weight" and not self.study.equation.controlled:
             return "yield stress"
+        if key == "count" and self.study.devices:
+            return f"further {self.device}s allowed"
         name = _NAMES.get(key, "").format_map(vars(self)) or key.replace("_", " ")
         return name.replace("highest", "largest") if self.study.equation.vector else name
 

@@ -26,7 +26,7 @@ def finer_figures(
     directions: Sequence[Array | None],
     stop: Callable[[], bool],
 ) -> list[Figures] | None:
-    """For each case, ``rms_error`` and ``state_max`` under the same loads. None if stopped."""
+    """Each case's ``rms_error``, ``state_max`` and ``beyond_limits``. None if stopped."""
     fine = Discretisation(model.study, model.context.domain, model.degree + 1)
     assert fine.weak_form and fine.tracking
     inputs = [each for each in (fine.unknown, fine.previous) if each is not None]
@@ -44,7 +44,7 @@ def finer_figures(
             if initial is not None:
                 fine.previous.x.array[:] = initial
             fine.context.set_case(number)
-            squares, highest, correction = [], -np.inf, 0.0
+            squares, highest, beyond, correction = [], -np.inf, 0.0, 0.0
             for step in model.replay(response.states, response.controls):
                 if stop():
                     return None
@@ -52,12 +52,14 @@ def finer_figures(
                 fine.unknown.x.array[:] = model.unknown.x.array
                 load = None
                 if loads and response.strengths is not None:
+                    fine.unknown.x.array[:] = 0
                     load = equation.dofs.vector(-loads.apply(response.strengths[:, step]))
                 coarse = solver.embedding @ model.state.x.array
                 fine.state.x.array[:] = coarse + correction
                 solver.solve(load)
                 correction = fine.state.x.array - coarse
                 highest = global_max(comm, sizes(fine.state), highest)
+                beyond = max(beyond, _beyond_limits(model, fine.state.x.array, solver.embedding))
                 if initial is not None:
                     fine.previous.x.array[:] = fine.state.x.array
                 fine.state.x.array[:] -= take_out()
@@ -65,10 +67,21 @@ def finer_figures(
             at_end = model.study.target and model.study.target.at_end
             errors = np.sqrt(squares).tolist()
             error = errors[-1] if at_end else mean_error(errors, lengths)
-            cases.append({"rms_error": error, "state_max": highest})
+            cases.append({"rms_error": error, "state_max": highest, "beyond_limits": beyond})
     finally:
         model.context.set_case(0)
     return cases
+
+
+def _beyond_limits(model: Model, values: Array, embedding: Any) -> float:
+    """By how much the finer state passes the bounds on the coarse one, which may be infinite."""
+    excess = [np.zeros(1)]
+    for sign, bound in zip((-1, 1), model.problem.state_bounds or (), strict=False):
+        if bound is not None:
+            free = np.isinf(bound.x.array)
+            over = sign * (values - embedding @ np.where(free, 0, bound.x.array))
+            excess.append(over[abs(embedding) @ free == 0])
+    return global_max(model.context.comm, np.concatenate(excess))
 
 
 def _taking_out(fine: Discretisation, equation: StateEquation) -> Callable[[], Any]:
