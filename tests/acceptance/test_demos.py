@@ -34,6 +34,7 @@ def succeed(script, folder, ranks=1):
     return done.stdout
 
 
+@pytest.mark.exclusive
 @pytest.mark.parametrize("script", DEMOS, ids=lambda script: script.stem)
 def test_a_demo_under_mpirun(script, tmp_path):
     succeed(script, tmp_path, ranks=2)
