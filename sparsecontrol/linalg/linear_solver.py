@@ -29,6 +29,10 @@ _SINGULAR = (-6, -10)
 # PETSc's own factorisations take pivots below a fixed size for zero, whatever the units.
 _ANY_UNITS = {"pc_factor_zeropivot": 1e-200, "sub_pc_factor_zeropivot": 1e-200, "ksp_atol": 1e-200}
 
+# An early restart makes GMRES stagnate on stiff systems. Its basis grows only as it is needed, to
+# this many numbers on a rank, within these lengths.
+_BASIS, _RESTARTS = 1e8, (100, 500)
+
 # A few stiff rows can hide from the estimate of the largest eigenvalue. Chebyshev's smoother then
 # amplifies them, and the multigrid cycle is indefinite although the matrix is not.
 _WARY = {"pc_gamg_esteig_ksp_max_it": 40, "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3"}
@@ -81,7 +85,7 @@ class LinearSolver:
                 self.symmetric, native and size <= _NATIVE_LIMIT[dimension], dimension
             )
         else:
-            defaults = _iterative(options.kind, self.symmetric, dimension)
+            defaults = _iterative(options.kind, self.symmetric, dimension, size / matrix.comm.size)
         self._incomplete: IncompleteCholesky | None = None
         own_choice = any("pc_" in key for key in options.petsc)
         if size and definite and options.kind in ("pcg", "gmres") and not own_choice:
@@ -275,14 +279,15 @@ def _direct(symmetric: bool, native: bool, dimension: int) -> dict[str, Any]:
     return options | mumps | {"pc_factor_mat_solver_type": "mumps"}
 
 
-def _iterative(kind: str, symmetric: bool, dimension: int) -> dict[str, Any]:
+def _iterative(kind: str, symmetric: bool, dimension: int, rows: float) -> dict[str, Any]:
     use_cg = symmetric and kind != "gmres"
     options: dict[str, Any] = {"ksp_type": "cg" if use_cg else "gmres", "ksp_max_it": 10_000}
     if use_cg:  # Its error falls steadily even while its residual grows by orders of magnitude.
         options["ksp_divtol"] = 1e300
     else:
+        options["ksp_gmres_restart"] = int(np.clip(_BASIS / rows, *_RESTARTS))
         # Rounding in a badly conditioned Newton system would pass for a breakdown at a restart.
-        options |= {"ksp_gmres_restart": 100, "ksp_gmres_breakdown_tolerance": 1e10}
+        options["ksp_gmres_breakdown_tolerance"] = 1e10
         options["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
     if kind in ("pcg", "gmres"):
         return options | {

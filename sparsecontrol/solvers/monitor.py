@@ -26,6 +26,7 @@ class Monitor:
         self._method, self._problem, self._settings = method, problem, settings
         self._rtol = settings.rtol
         self._failed: Excess | None = None
+        self._huber: float | None = None
         self._count = self._first_failure = self._next_test = 0
         self._best = deque[tuple[float, float]](maxlen=max(method.default_iterations // 10, 50))
 
@@ -82,6 +83,9 @@ class Monitor:
         return replace(iterate, residual=float(np.clip(share, np.nextafter(self._rtol, 1), 1.0)))
 
     def _has_stalled(self, iterate: Iterate) -> bool:
+        if (huber := iterate.details.get("huber")) != self._huber and huber:
+            self._best.clear()  # A smoothing has moved on to its next problem.
+        self._huber = huber
         residual, objective = self._best[-1] if self._best else (np.inf, np.inf)
         self._best.append((min(residual, iterate.residual), min(objective, iterate.objective)))
         (residual, objective), (new_residual, new_objective) = self._best[0], self._best[-1]

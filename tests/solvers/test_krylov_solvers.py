@@ -80,6 +80,14 @@ def test_the_borehole_takes_a_bounded_number_of_cg_iterations(method, most):
         assert last.details["settled"] and "safeguard took 1 of the 2 steps" in result.message
 
 
+@pytest.mark.parallel
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="one block makes the systems easier")
+def test_rrn_gets_through_the_stiffest_systems_of_the_borehole_with_gmres():
+    result = sc.solve(duct(borehole(), False, 0.1), "rrn", linear_solver="gmres")
+    assert result.converged and result.objective == pytest.approx(BOREHOLE, rel=2e-8)
+    assert max(line.details.get("krylov", 0) for line in result.history) < 100_000
+
+
 def test_the_printed_gsom_says_why_it_stalls():
     result = sc.solve(duct(distorted(2), False, 0.08), sc.GSOM(safeguards=False))
     assert not result.converged and result.iterations < 40

@@ -18,7 +18,7 @@ _RIDGE = 1e-4  # ε, as a share of the mean curvature of the reweighted penalty
 _LEAST_COSINE = 1e-8  # ε_d
 _FORCING = 0.1
 # A solve with a sparse matrix stops by the preconditioned residual, which hides stiff rows.
-_SPARSE_FORCING = 0.01
+_SPARSE_FORCING = 1e-3
 # The paper's c, in units of the squared radius, and the weight that follows a step with weight 1.
 _CAUTION, _RELIEF = 4.0, 1 / 3
 _MOST_SHIFTS = 30
