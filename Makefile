@@ -39,17 +39,27 @@ quick: lint
 	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps dolfinx-adjoint fenicsx-compat
 	touch $@
 
-bench: .venv/peers
+# The release that the benchmarks compare with.
+.venv/release: .venv/installed
+	mkdir -p $@
+	git archive a5a8733 | tar -x -C $@
+
+bench: .venv/peers .venv/release
 	$(BIN)/python benchmarks/control.py
+	$(BIN)/python benchmarks/active_set.py
+	$(BIN)/python benchmarks/release.py .venv/release
+	$(BIN)/python benchmarks/start_up.py .venv/release
 	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/correctness.py
 	$(BIN)/python benchmarks/constraints.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/viscoplastic.py
 	$(BIN)/python benchmarks/krylov.py
+	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/krylov.py
 	$(BIN)/python benchmarks/concave.py
 	$(BIN)/python benchmarks/heat.py
-	$(BIN)/python benchmarks/placement.py
+	$(BIN)/python benchmarks/placement.py --release .venv/release
+	$(BIN)/python benchmarks/placement.py million
 
 clean:
 	rm -rf .venv out build dist *.egg-info

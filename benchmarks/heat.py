@@ -1,4 +1,4 @@
-"""L¹ control of the heat equation: growth with the steps, memory, and dolfinx-adjoint."""
+"""L¹ control of the heat equation: growth with the steps and as α falls, memory, and dolfinx-adjoint."""
 
 import resource
 
@@ -17,15 +17,15 @@ import sparsecontrol as sc
 ALPHA, BETA = 1e-4, 1e-3
 
 
-def heat(space, wall, steps):
+def heat(space, wall, steps, alpha=ALPHA):
     """Implicit Euler on [0, 1], tracking cos 4t times the smooth target."""
     y, before, u, shape = (fem.Function(space) for _ in range(4))
     shape.interpolate(smooth)
     time, length = fem.Constant(space.mesh, 0.0), fem.Constant(space.mesh, 1 / steps)
-    v = ufl.TestFunction(space)
+    v, l2 = ufl.TestFunction(space), fem.Constant(space.mesh, alpha)
     return sc.TimeDependentProblem(
         residual=((y - before) / length * v + inner(grad(y), grad(v)) - u * v) * dx,
-        cost=(0.5 * (y - ufl.cos(4 * time) * shape) ** 2 + 0.5 * ALPHA * u**2) * dx,
+        cost=(0.5 * (y - ufl.cos(4 * time) * shape) ** 2 + 0.5 * l2 * u**2) * dx,
         state=y,
         previous=before,
         control=u,
@@ -85,6 +85,10 @@ def main():
     runs = {f"{steps} steps": ours(lambda s=steps: heat(space, wall, s)) for steps in counts}
     table(f"sparsecontrol, {n}² cells", runs)
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    n, steps = (4, 2) if quick else (16, 20)
+    alphas = (1e-4, 1e-6, 1e-8, 0.0)
+    runs = {f"α = {a:g}": ours(lambda a=a: heat(*p1(n), steps, a)) for a in alphas}
+    table(f"sparsecontrol, {n}² cells, {steps} steps", runs)
     with_dolfinx_adjoint(*p1(4), 2, limit=0)
     n, steps = (8, 3) if quick else (64, 25)
     space, wall = p1(n)

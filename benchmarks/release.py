@@ -51,7 +51,9 @@ def main():
     print("| dimension, cells, α | seconds | the release's | ratio | peak GB | the release's |")
     print("|---|---|---|---|---|---|", flush=True)
     for case in ["2,8,0"] if options.quick else options.cases:
-        now, then = (measured(case, path) for path in (Path(__file__).parents[1], options.release))
+        now, then = (
+            measured(case, path.resolve()) for path in (Path(__file__).parents[1], options.release)
+        )
         assert abs(now[2] / then[2] - 1) < 1e-7
         times = f"{now[0]:.1f} | {then[0]:.1f} | {then[0] / now[0]:.1f}"
         print(f"| {case} | {times} | {now[1]:.2f} | {then[1]:.2f} |", flush=True)

@@ -1,8 +1,5 @@
 """A small study from the command line, beside a release; and the share of the mesh check.
 
-    git worktree add ../release a5a8733
-    python benchmarks/start_up.py ../release
-
 Forms and bytecode are cached by a first run that does not count. The runs take turns.
 """
 
