@@ -1,4 +1,4 @@
-"""L¹ control of the heat equation: growth with the steps and as α falls, memory, and dolfinx-adjoint."""
+"""L¹ control of the heat equation: more steps, a smaller α, memory, and dolfinx-adjoint."""
 
 import resource
 
