@@ -85,8 +85,12 @@ def test_without_an_l2_cost_only_a_part_of_the_mesh_is_factorised(monkeypatch):
 
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="The counts are those of one rank.")
-def test_a_small_l2_cost_in_time_takes_at_most_thirteen_times_the_solves():
-    large, small = (sc.solve(heat(16, 20, alpha, sc.L1(1e-3))) for alpha in (1e-4, 1e-8))
+@pytest.mark.parametrize("start", [1, 0])
+def test_a_small_l2_cost_in_time_takes_at_most_thirteen_times_the_solves(start):
+    problems = [heat(16, 20, alpha, sc.L1(1e-3)) for alpha in (1e-4, 1e-8)]
+    for problem in problems:
+        problem.previous.x.array[:] *= start
+    large, small = map(sc.solve, problems)
     assert large.converged and small.converged and small.pde_solves <= 13 * large.pde_solves
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from sparsecontrol.composite.smooth import KKTBlocks
+from sparsecontrol.composite.smooth import CHEAP_KKT, KKTBlocks
 from sparsecontrol.linalg.matrices import from_rows
 from sparsecontrol.linalg.space import Mat
 from sparsecontrol.pde.transient.sweeps import CONTROL, PREVIOUS, STATE, Step
@@ -18,8 +18,8 @@ type _Part = tuple[Mat, float, int, int]
 
 
 def kkt_cost(size: int, dimension: int) -> float:
-    """About as many CG iterations as cost half a factorisation."""
-    return 61 + size / {1: 1e4, 2: 80, 3: 15}[dimension]
+    """About as many CG iterations as cost half a factorisation, which is never a cheap one."""
+    return max(CHEAP_KKT + 1, size / {1: 1e4, 2: 80, 3: 15}[dimension])
 
 
 def kkt_blocks(
