@@ -148,6 +148,32 @@ def test_what_lies_on_the_far_side_of_a_thin_plate_is_no_obstacle(allowed):
     assert len(found.warnings) == (allowed == "both")  # The pad on the patch does overlap it.
 
 
+@pytest.mark.parallel
+def test_a_pad_stays_on_its_own_fin():
+    """Two fins, 0.1 apart. The pad's ball reaches the upper one, and they are joined at x = 0."""
+    whole = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.15]], [20, 3])
+    parts = [lambda x: x[1] < 0.051, lambda x: x[1] > 0.099, lambda x: x[0] < 0.051]
+    solid = np.unique(np.concatenate([mesh.locate_entities(whole, 2, each) for each in parts]))
+    faces = {"lower": lambda x: abs(x[1] - 0.05) < 1e-9, "upper": lambda x: x[1] > 0.149}
+    domain = sc.Domain(mesh.create_submesh(whole, 2, solid)[0], {}, faces)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    y, u, target, v = *(fem.Function(space) for _ in range(3)), ufl.TestFunction(space)
+    region = domain.ds("lower") + domain.ds("upper")
+    residual = (ufl.inner(ufl.grad(y), ufl.grad(v)) + 30 * y * v) * dx - u * v * region
+    cost = 0.5 * (y - target) ** 2 * dx
+    problem = sc.ControlProblem(residual=residual, cost=cost, state=y, control=u, region=region)
+    planted = sc.Device(position=(0.53, 0.05), shape=sc.Disk(0.2), strength=1)
+    target.x.array[:] = sc.tune_devices(problem, [planted]).cases[0].states[0].x.array
+    assert integral(u * domain.ds("upper")) == 0
+    for other in ({"region": domain.ds("upper")}, {"position": (0.5, 0.15), "shape": sc.Disk(0.2)}):
+        given = [sc.Device(strength=0, **other)]
+        found = sc.place_actuators(problem, 1, radius=0.2, limits=(0, 2), devices=given, floor=True)
+        np.testing.assert_allclose(found.devices[-1].position, planted.position, atol=1e-3)
+        assert found.floor <= found.tracking_error + 1e-12 and not found.warnings
+    with pytest.raises(sc.SparseControlError, match="outside the control's region"):
+        sc.tune_devices(problem, [sc.Device(position=(0.5, 0), shape=sc.Disk(0.2))])
+
+
 def test_devices_make_room_for_one_more():
     found = sc.place_actuators(Plate(8).problem, 4, radius=0.24, limits=(0, 2))
     assert len(found.positions) == 4 and pdist(found.positions).min() >= 0.48 - 1e-9

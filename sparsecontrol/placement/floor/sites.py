@@ -12,7 +12,7 @@ import scipy.sparse
 from sparsecontrol.linalg.collective import allreduce, global_any, global_min, global_sum
 from sparsecontrol.linalg.space import Array, Mask
 from sparsecontrol.placement.devices import Device
-from sparsecontrol.placement.geometry.body import OPPOSED, Body
+from sparsecontrol.placement.geometry.body import PARALLEL, Body
 from sparsecontrol.placement.geometry.pieces import Indices
 from sparsecontrol.placement.geometry.sites import distances
 from sparsecontrol.placement.model.candidates import Candidates, Nodal
@@ -177,17 +177,21 @@ class Cover:
             grids.append((np.floor((along - along.min(axis=0)) / sides + 1e-6), sides))
         boxes, sides = min(grids, key=lambda grid: np.prod(grid[0].max(axis=0) + 1))
         block = np.minimum(np.ceil(2 * self._pitch / sides), boxes.max(axis=0) + 1)
-        capacity = float(block.prod()) * (2 if _on_both_sides(bodies) else 1)
-        return np.unique(boxes // block, axis=0, return_inverse=True)[1], capacity
+        faces, layers = _faces(bodies)
+        cells = np.unique(np.column_stack([boxes // block, faces]), axis=0, return_inverse=True)[1]
+        return cells, float(layers * block.prod())
 
 
-def _on_both_sides(bodies: Sequence[Body]) -> bool:
-    """Whether a wall is so thin that one of the `_boxes` may hold a centre on each side of it."""
+def _faces(bodies: Sequence[Body]) -> tuple[Indices, int]:
+    """A number for the smooth face of each, and how often a face can pass one of the `_boxes`."""
     if bodies[0].normal is None:
-        return False
+        return np.zeros(len(bodies), np.intp), 1
     normals, centres = np.array([[each.normal, each.centre] for each in bodies]).swapaxes(0, 1)
+    apart = np.array([each.is_apart_from(centres, normals) for each in bodies])
     near = scipy.spatial.distance.cdist(centres, centres) < 2 * bodies[0].outer_radius
-    return bool(np.any(near & (normals @ normals.T < OPPOSED)))
+    joined = ~apart & (normals @ normals.T > PARALLEL)
+    faces = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]
+    return faces, 1 + int(np.any(near & apart & (faces[:, None] == faces)))
 
 
 def _boxes(bodies: Sequence[Body], spacing: float) -> list[tuple[Array, Array]]:

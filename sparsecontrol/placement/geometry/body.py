@@ -19,8 +19,12 @@ from sparsecontrol.placement.shapes import Disk, Rectangle, Rod, Shape
 _UNIT_BALL = (1.0, 2.0, pi, 4 * pi / 3)
 # A body on a boundary covers no facet whose normal has a smaller cosine with its own.
 _FACING = 0.1
-#: Two bodies whose normals have a smaller cosine therefore share no facet.
-OPPOSED = 2 * _FACING**2 - 1
+# Two bodies whose normals have a smaller cosine therefore share no facet.
+_OPPOSED = 2 * _FACING**2 - 1
+#: Faces whose normals have a greater cosine are parallel.
+PARALLEL = 0.9
+# Those that are nearer than this share of a body's outer radius count as one.
+_STEP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +66,32 @@ class Body:
             else 2.0 ** len(self.half) * _UNIT_BALL[len(self.tangents) - len(self.half)]
         )
 
-    def faces(self, normals: Array) -> Mask:
-        """Which facets it can cover: none on the far side of a thin wall, or around a corner."""
+    def faces(self, points: Array, normals: Array) -> Mask:
+        """Which facets it can cover: none behind a wall, around a corner, or on another level."""
         if self.normal is None:
             return np.ones(len(normals), bool)
-        return normals @ self.normal > _FACING
+        return (normals @ self.normal > _FACING) & ~self._on_other_levels(points, normals)
 
-    def opposes(self, other: "Body") -> bool:
-        """Whether the two lie on opposite sides of the part."""
-        if self.normal is None or other.normal is None:
+    def is_apart_from(self, centres: Array, normals: Array) -> Mask:
+        """Which of these places on the boundary are on another face, however near they are."""
+        assert self.normal is not None
+        return (normals @ self.normal < _OPPOSED) | self._on_other_levels(centres, normals)
+
+    def may_meet(self, other: "Body") -> bool:
+        """Whether the two are near each other, and not on faces that are apart."""
+        if np.linalg.norm(self.centre - other.centre) >= self.outer_radius + other.outer_radius:
             return False
-        return bool(self.normal @ other.normal < OPPOSED)
+        if self.normal is None or other.normal is None:
+            return True
+        return not self.is_apart_from(other.centre[None], other.normal[None])[0]
+
+    def _on_other_levels(self, points: Array, normals: Array) -> Mask:
+        """Along an arc, a chord rises from the tangent at one end and falls from the other's."""
+        assert self.normal is not None
+        offsets, step = points - self.centre, _STEP * self.outer_radius
+        rises = np.array([offsets @ self.normal, np.sum(offsets * normals, axis=1)])
+        apart = (rises > step).all(axis=0) | (rises < -step).all(axis=0)
+        return apart & (normals @ self.normal > PARALLEL)
 
     def reach(self, directions: Array) -> Array:
         """How far it extends from its centre along each unit vector."""

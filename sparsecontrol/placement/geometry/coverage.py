@@ -79,7 +79,7 @@ class Coverage:
         wanted, least, most, width = _PARTS[pieces.dimension]
         near = pieces.around(body.centre, body.outer_radius, 3)
         if body.normal is not None:
-            near = near[body.faces(pieces.normals[near])]
+            near = near[body.faces(pieces.centres[near], pieces.normals[near])]
         radii, depths = pieces.radii[near], body.depth(body.local(pieces.centres[near]))
         needed = np.clip(0.9995 * wanted * width * radii / body.extents.min(), least, most)
         divisions = _DIVISIONS[np.searchsorted(_DIVISIONS, needed)]

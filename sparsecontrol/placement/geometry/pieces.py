@@ -133,6 +133,16 @@ class Pieces:
         inner = self.mesh.geometry.x[self._nodes[self.cells, :count]].mean(axis=1)
         return outward(self.corners(), inner)
 
+    def nearest(self, point: Array) -> tuple[float, Array]:
+        """The distance from a point to these facets, and the normal there. Collective."""
+        found = (np.inf, np.zeros(3))
+        if len(self.cells):
+            near = self.around(point, distances(self.centres, point).min(), 1)
+            facets = Simplices(self.corners(near), self.normals[near])
+            index, foot = facets.nearest(point)
+            found = float(np.linalg.norm(foot - point)), facets.normals[index]
+        return min(self.comm.allgather(found), key=lambda each: each[0])
+
     def _keys(self, vertices: Indices) -> NDArray[np.uint64]:
         """A number for each set of vertices that is the same on all ranks, in any order."""
         mixed = self.mesh.geometry.input_global_indices.astype(np.uint64) + np.uint64(1)

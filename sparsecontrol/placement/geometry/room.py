@@ -73,7 +73,7 @@ class Terrain:
             return -float(way @ offset + body.reach(way)) - clearance, way
         near = edge.around(centre, body.outer_radius + clearance)
         near = near[body.depth(body.local(edge.centres[near])) + edge.radii[near] + clearance >= 0]
-        if not len(near := near[body.faces(edge.facing[near])]):
+        if not len(near := near[body.faces(edge.centres[near], edge.facing[near])]):
             return np.inf, normal
         gaps, ways = body.gaps_to(edge.corners[near])
         worst = np.argmax(gaps <= gaps.min() + 0.1 * _TOUCHING * body.outer_radius)
@@ -94,8 +94,7 @@ class Terrain:
 def overlap(first: Body, second: Body) -> bool:
     """Whether two bodies do more than touch."""
     size = first.outer_radius + second.outer_radius
-    near = np.linalg.norm(first.centre - second.centre) < size and not first.opposes(second)
-    return bool(near) and first.gap_to(second)[0] < -_TYPED * size
+    return first.may_meet(second) and first.gap_to(second)[0] < -_TYPED * size
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +130,7 @@ class Room:
         offset = second.centre - first.centre
         distance, size = float(np.linalg.norm(offset)), first.outer_radius + second.outer_radius
         gap, way = distance - self.spacing, offset / distance if distance else first.tangents[0]
-        if distance < size and not first.opposes(second):
+        if first.may_meet(second):
             gap, way = min((gap, way), first.gap_to(second), key=lambda pair: pair[0])
         touching = _TOUCHING * max(size, self.spacing)
         return (gap, way) if gap < -touching or not distance else None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from sparsecontrol.errors import SparseControlError
 from sparsecontrol.linalg.collective import allreduce, global_min, global_sum
@@ -255,6 +256,14 @@ class Sources:
         alike = entities.shape[1] == self._entities.shape[1]
         return Terrain.of(Pieces(self._mesh, entities)) if alike else None
 
+    def _is_behind_a_wall(self, point: Array) -> bool:
+        """Whether a point lies on the far side of the part from the control's boundary."""
+        if not self.pieces.on_boundary:
+            return False
+        whole = Pieces(self._mesh, entities_of(Region(ufl.ds(self._mesh), self._mesh, {})))
+        (far, normal), (near, other) = self.pieces.nearest(point), whole.nearest(point)
+        return bool(near < far / 2 and normal @ other < -0.5)
+
     def given(self, device: Device) -> Source:
         """The source of a device that a user has described."""
         if device.position is None:
@@ -271,11 +280,13 @@ class Sources:
             raise SparseControlError(f"The position of {title(device)} needs {gdim} coordinates.")
         if source and source.body:
             moved = np.linalg.norm((source.body.centre - point)[:gdim])
-            if moved <= 1e-12 * np.linalg.norm(point) or moved <= self.pieces.size_at(point):
+            if moved <= 1e-12 * np.linalg.norm(point):
+                return source
+            if moved <= self.pieces.size_at(point) and not self._is_behind_a_wall(point):
                 return source
         raise SparseControlError(
             f"The position {list(device.position)} of {title(device)} lies outside the control's "
-            "region. Check its unit."
+            "region. Check its unit and its face."
         )
 
 
