@@ -13,7 +13,6 @@ from sparsecontrol.linalg.space import Array
 from sparsecontrol.pde.constraints.statement import Budget, as_constraints
 from sparsecontrol.pde.transient.problem import TimeDependentProblem
 from sparsecontrol.placement.devices import Device
-from sparsecontrol.placement.geometry.room import overlap
 from sparsecontrol.placement.model.job import Job
 from sparsecontrol.placement.model.sources import Source
 from sparsecontrol.placement.results import CaseResult
@@ -212,7 +211,7 @@ class Outcome:
         pairs = [
             (one, other)
             for (one, first), (other, second) in itertools.combinations(bodies, 2)
-            if overlap(first, second)
+            if (one.shape or other.shape) and sources.terrain.overlap(first, second)
         ]
         shapes = [(device, body) for device, body in bodies if device.shape]
         for source in given:

@@ -174,6 +174,25 @@ def test_a_pad_stays_on_its_own_fin():
         sc.tune_devices(problem, [sc.Device(position=(0.5, 0), shape=sc.Disk(0.2))])
 
 
+@pytest.mark.parametrize(
+    ("places", "overlap"),
+    [
+        ([(0.75, 0), (1, 0.25)], False),  # around a corner
+        ([(0.4, 0), (0.4, 0.32)], False),  # on the two sides of a wedge
+        ([(0.3, 0), (0.6, 0)], True),
+    ],
+)
+def test_only_pads_on_one_face_overlap(places, overlap, recwarn):
+    grid = square(6, SELF)
+    grid.geometry.x[:, 1] *= 0.2 + 0.3 * grid.geometry.x[:, 0]
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    y, u, v, ds = fem.Function(space), fem.Function(space), ufl.TestFunction(space), ufl.ds(grid)
+    residual = (ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v) * dx - u * v * ds
+    problem = sc.ControlProblem(residual=residual, cost=y**2 * dx, state=y, control=u, region=ds)
+    rated = sc.tune_devices(problem, [sc.Device(position=p, shape=sc.Disk(0.2)) for p in places])
+    assert any("overlap" in each for each in rated.warnings) == overlap
+
+
 def test_devices_make_room_for_one_more():
     found = sc.place_actuators(Plate(8).problem, 4, radius=0.24, limits=(0, 2))
     assert len(found.positions) == 4 and pdist(found.positions).min() >= 0.48 - 1e-9

@@ -187,7 +187,7 @@ def _faces(bodies: Sequence[Body]) -> tuple[Indices, int]:
     if bodies[0].normal is None:
         return np.zeros(len(bodies), np.intp), 1
     normals, centres = np.array([[each.normal, each.centre] for each in bodies]).swapaxes(0, 1)
-    apart = np.array([each.is_apart_from(centres, normals) for each in bodies])
+    apart = np.array([~each.faces(centres, normals) for each in bodies])
     near = scipy.spatial.distance.cdist(centres, centres) < 2 * bodies[0].outer_radius
     joined = ~apart & (normals @ normals.T > PARALLEL)
     faces = scipy.sparse.csgraph.connected_components(joined, directed=False)[1]

@@ -19,8 +19,6 @@ from sparsecontrol.placement.shapes import Disk, Rectangle, Rod, Shape
 _UNIT_BALL = (1.0, 2.0, pi, 4 * pi / 3)
 # A body on a boundary covers no facet whose normal has a smaller cosine with its own.
 _FACING = 0.1
-# Two bodies whose normals have a smaller cosine therefore share no facet.
-_OPPOSED = 2 * _FACING**2 - 1
 #: Faces whose normals have a greater cosine are parallel.
 PARALLEL = 0.9
 # Those that are nearer than this share of a body's outer radius count as one.
@@ -70,28 +68,12 @@ class Body:
         """Which facets it can cover: none behind a wall, around a corner, or on another level."""
         if self.normal is None:
             return np.ones(len(normals), bool)
-        return (normals @ self.normal > _FACING) & ~self._on_other_levels(points, normals)
-
-    def is_apart_from(self, centres: Array, normals: Array) -> Mask:
-        """Which of these places on the boundary are on another face, however near they are."""
-        assert self.normal is not None
-        return (normals @ self.normal < _OPPOSED) | self._on_other_levels(centres, normals)
-
-    def may_meet(self, other: "Body") -> bool:
-        """Whether the two are near each other, and not on faces that are apart."""
-        if np.linalg.norm(self.centre - other.centre) >= self.outer_radius + other.outer_radius:
-            return False
-        if self.normal is None or other.normal is None:
-            return True
-        return not self.is_apart_from(other.centre[None], other.normal[None])[0]
-
-    def _on_other_levels(self, points: Array, normals: Array) -> Mask:
-        """Along an arc, a chord rises from the tangent at one end and falls from the other's."""
-        assert self.normal is not None
+        # Along an arc, a chord rises from the tangent at one end and falls from the other's.
         offsets, step = points - self.centre, _STEP * self.outer_radius
         rises = np.array([offsets @ self.normal, np.sum(offsets * normals, axis=1)])
-        apart = (rises > step).all(axis=0) | (rises < -step).all(axis=0)
-        return apart & (normals @ self.normal > PARALLEL)
+        stepped = (rises > step).all(axis=0) | (rises < -step).all(axis=0)
+        cosines = normals @ self.normal
+        return (cosines > _FACING) & ~(stepped & (cosines > PARALLEL))
 
     def reach(self, directions: Array) -> Array:
         """How far it extends from its centre along each unit vector."""

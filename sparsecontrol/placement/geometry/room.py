@@ -90,11 +90,22 @@ class Terrain:
         """Whether a part of a body that belongs ``inside``, or outside, is on the other side."""
         return self.gap(body, inside)[0] < -_TYPED * body.outer_radius
 
+    def may_meet(self, first: Body, second: Body) -> bool:
+        """Whether two bodies are near each other, and on a boundary can cover the same facet."""
+        if np.linalg.norm(first.centre - second.centre) >= first.outer_radius + second.outer_radius:
+            return False
+        if self.surface is None or first.normal is None or second.normal is None:
+            return True
+        if first.faces(second.centre[None], second.normal[None])[0]:
+            return True
+        index, between = self.surface.nearest((first.centre + second.centre) / 2)
+        normals = self.surface.normals[[index]]
+        return all(body.faces(between[None], normals)[0] for body in (first, second))
 
-def overlap(first: Body, second: Body) -> bool:
-    """Whether two bodies do more than touch."""
-    size = first.outer_radius + second.outer_radius
-    return first.may_meet(second) and first.gap_to(second)[0] < -_TYPED * size
+    def overlap(self, first: Body, second: Body) -> bool:
+        """Whether two bodies do more than touch."""
+        size = first.outer_radius + second.outer_radius
+        return self.may_meet(first, second) and first.gap_to(second)[0] < -_TYPED * size
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +141,7 @@ class Room:
         offset = second.centre - first.centre
         distance, size = float(np.linalg.norm(offset)), first.outer_radius + second.outer_radius
         gap, way = distance - self.spacing, offset / distance if distance else first.tangents[0]
-        if first.may_meet(second):
+        if self.terrain.may_meet(first, second) if self.terrain else distance < size:
             gap, way = min((gap, way), first.gap_to(second), key=lambda pair: pair[0])
         touching = _TOUCHING * max(size, self.spacing)
         return (gap, way) if gap < -touching or not distance else None
