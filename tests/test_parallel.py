@@ -20,12 +20,12 @@ FILES = sorted(
 ON_THREE = {
     "test_collective.py": [""],
     "test_dense_equivalents.py": ["subspace", "blocks", "woodbury"],
-    "test_reference_values.py": ["default_meets and 32", "each_method and wavy"],
+    "test_reference_values.py": ["each_method and wavy and not reduced and not inexact"],
     "test_gsom.py": ["each_linear_solver", "indefinite"],
-    "test_rrn.py": ["from_zero and prior1", "plateaus"],
-    "test_energy.py": ["any_cell", "the_table and 32"],
+    "test_rrn.py": ["plateaus and None"],
+    "test_energy.py": ["any_cell and False", "any_cell and triangles"],
     "test_control_problem.py": ["rank"],
-    "test_stored_results.py": [""],
+    "test_stored_results.py": ["saving_on_all"],
     "test_mesh_faults.py": [""],
 }
 # A rank that waits inside PETSc runs no Python, so only faulthandler can end it.
