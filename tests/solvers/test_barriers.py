@@ -51,11 +51,15 @@ class Case:
 
         return self.w @ [least(r) for r in np.linalg.norm(self.image(x), axis=1)]
 
-    def newton_step(self, barrier, x, mu, correct=False):
+    def step_for(self, barrier, x, duals):
         curvature = barrier.linearise(vector(x))
         columns = [curvature.apply(vector(unit)).array_r.copy() for unit in np.eye(N)]
-        rhs = -(self.H @ x + self.g + self.pull(barrier.newton_rhs(mu, correct=correct)))
-        step = np.linalg.solve(self.H + np.array(columns), rhs)
+        rhs = -(self.H @ x + self.g + self.pull(duals))
+        return np.linalg.solve(self.H + np.array(columns), rhs)
+
+    def newton_step(self, barrier, x, mu, correct=False):
+        barrier.linearise(vector(x))
+        step = self.step_for(barrier, x, barrier.newton_rhs(mu, correct=correct))
         return step, barrier.recover_step(vector(step))
 
 
@@ -105,6 +109,35 @@ def test_the_corrector_takes_off_the_products_of_the_predictor(case):
     case.newton_step(barrier, case.x, 0.0, correct=True)
     slope = (barrier.complementarity(1) - barrier.complementarity(-1)) / 2
     assert slope == pytest.approx(-barrier.complementarity(0) - products)
+
+
+@pytest.mark.parametrize("kind", [Bound, Absolute])
+def test_each_weight_of_a_corrector_gives_the_length_foretold(kind):
+    case, weights = Case(kind, 0), np.array([0, 0.4, 1, 1.7])
+    case.g *= 10
+    lengths = []
+    for weight in weights:
+        barrier = case.barrier(case.x)
+        _, longest = case.newton_step(barrier, case.x, 0.01)
+        (pairs,) = barrier.pairs
+        pairs.recentre(0.01, 1.0)
+        barrier.recover_step(vector(case.step_for(barrier, case.x, barrier.shifted_duals())))
+        foretold = pairs.longest_by_weight(weights)
+        pairs.weigh_corrector(weight)
+        step = case.step_for(barrier, case.x, barrier.shifted_duals())
+        lengths.append(min(1, barrier.recover_step(vector(step))))
+    assert_allclose(foretold, lengths)
+    assert foretold[0] == pytest.approx(longest) and np.ptp(foretold) > 0.01
+
+
+def test_only_an_entry_on_its_kink_or_bound_has_leeway():
+    space, weights = space_of(np.full(3, 0.5)), np.array([2.0, 2.0, 0.0])
+    inside, on_kinks = vector([-1.0, -1, -1]), vector([0.0, -1, 0])
+    for kind, scale, slopes in [(Absolute, 1.0, (-4, 4)), (Bound, -1.0, (0, np.inf))]:
+        barrier = kind(Term(sc.L1(1), space, weights, weights, scale=scale), SIZE, inside)
+        slope = 4 * scale * barrier.duals()[0, 0]
+        assert_allclose(slope + barrier.leeway(on_kinks)[:, 0], slopes, atol=1e-14)
+        assert not barrier.leeway(on_kinks)[:, 1:].any()
 
 
 def test_the_path_ends_at_the_optimum_and_the_gap_is_that_of_duality(case):

@@ -74,6 +74,19 @@ class Barrier(ABC):
         on_x = self.term.operator is None
         return np.where(np.repeat(active, self.term.group), 0.0, x) if on_x else x
 
+    def leeway(self, x: Vec) -> Array | float:
+        """How far ξ can lower and raise the slope of each entry of ``x``, with the same `gap`."""
+        term = self.term
+        if term.operator is not None or (extremes := self._extreme_duals()) is None:
+            return 0.0
+        on_kink = (term.image(x)[:, 0] == 0) & (term.weights > 0)
+        change = np.where(on_kink, extremes - self.duals()[:, 0], 0)
+        return np.sort(change * term.scale * term.weights / term.space.weights, axis=0)
+
+    def _extreme_duals(self) -> Array | None:
+        """The least and the greatest ξ of a group of one entry, in two rows."""
+        return None
+
     def infeasibility(self) -> float:
         """How far the slacks are from those of x, in sizes, on all ranks."""
         return 0.0
@@ -131,6 +144,9 @@ class Bound(Barrier):
     def duals(self) -> Array:
         return self._on_all_groups(-self._side.multiplier[:, None])
 
+    def _extreme_duals(self) -> Array:
+        return np.array([[-np.inf], [0.0]])
+
     def gap(self, x: Vec) -> float:
         return self._side.total(self._image(x)[:, 0] * self._side.multiplier)
 
@@ -172,6 +188,9 @@ class Absolute(Barrier):
 
     def duals(self) -> Array:
         return self._on_all_groups(self._xi()[:, None])
+
+    def _extreme_duals(self) -> Array:
+        return -SIGNS
 
     def gap(self, x: Vec) -> float:
         z = self._image(x)[:, 0]

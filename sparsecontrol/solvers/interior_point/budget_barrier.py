@@ -47,6 +47,9 @@ class BudgetBarrier(Barrier):
     def duals(self) -> Array:
         return self._xi()[:, None]
 
+    def _extreme_duals(self) -> Array:
+        return -SIGNS * self._spare.multiplier[self.limit.steps]
+
     def multipliers(self, active: Mask) -> Array:
         """The multiplier of each step in the user's units, on every rank."""
         binding = self._spare.ratio() < self.size * self._volume

@@ -1,9 +1,13 @@
 """A strictly interior point with its multipliers, and Mehrotra's step along the central path."""
 
+from mpi4py import MPI
+
+import numpy as np
+
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.composite.smooth import Hessian
 from sparsecontrol.errors import SolveError
-from sparsecontrol.linalg.collective import global_min, global_sum
+from sparsecontrol.linalg.collective import allreduce, global_min, global_sum
 from sparsecontrol.linalg.space import Array, Mask, Vec
 from sparsecontrol.solvers.interior_point.limit_barrier import LimitBarrier
 from sparsecontrol.solvers.interior_point.start import Scales, central_point
@@ -16,6 +20,8 @@ _MOST_TRIES, _MOST_RETRIES = 40, 3
 _FRACTION = 0.995
 # A shorter step is corrected again. With several correctors, μ may aim for at most this share.
 _LONG_ENOUGH, _BOLD = 0.95, 0.1
+# The shares of a corrector that are tried. The first of equally good ones is taken.
+_WEIGHTS = np.array([1, 0, 0.85, 0.7, 0.55, 0.4, 0.25, 0.12, 1.3, 1.7])
 # The error of an iterative solve in the norm of the Newton matrix, over the root of the gap.
 _PREDICTOR_ERROR, _STEP_ERROR = 0.03, 0.01
 _SHORT = 0.2
@@ -106,9 +112,17 @@ class CentralPath:
         return [b.active(old) for b, old in zip(self.barriers, self._earlier[0][1], strict=True)]
 
     def stationarity(self, point: Point) -> float:
-        """The relative size of the gradient of the Lagrangian at ``point``."""
+        """The relative size of the gradient of the Lagrangian at ``point``.
+
+        An entry that sits on a kink or a bound takes the multiplier that suits it best.
+        """
         space, movable = self._problem.space, self._problem.movable
         slope = space.slope(point.gradient + self.multiplier_gradient)
+        if point is not self.point:
+            leeway = np.zeros((2, len(slope)))
+            for barrier in self.barriers:
+                leeway += barrier.leeway(point.x)
+            slope = slope + np.clip(-slope, leeway[0], leeway[1])
         # Constraints can drive x to where the gradient is far larger than at zero.
         here = space.dual_norm(point.gradient) if self._problem.limits else 0.0
         return space.norm(slope * movable) / max(self.scales.gradient, here)
@@ -133,22 +147,26 @@ class CentralPath:
         return min(round(self._problem.space.size**0.5 / 25), 10)
 
     def _recentred(self, step: Vec, longest: float, mu: float, error: float) -> tuple[Vec, float]:
-        """Gondzio's correctors, for as long as they lengthen a short step."""
+        """Colombo and Gondzio's weighted correctors, for as long as they lengthen a short step."""
         pairs = [each for barrier in self.barriers for each in barrier.pairs]
         for _ in range(self._correctors()):
             if longest >= _LONG_ENOUGH:
                 break
             for each in pairs:
-                each.recentre(mu, min(1.1 * longest + 0.15, 1))
+                each.recentre(mu, min(1.5 * longest + 0.3, 1))
             sides = [each.shifted_duals() for each in self.barriers]
             new, length = self._solve(sides, error, _STEP_ERROR)
-            if length < 1.01 * longest:
+            lengths = np.min([each.longest_by_weight(_WEIGHTS) for each in pairs], axis=0)
+            weight = float(_WEIGHTS[np.argmax(allreduce(self._comm, lengths, MPI.MIN))])
+            if weight != 1:
+                new = step + weight * (new - step)
                 for each in pairs:
-                    each.undo_recentring()
+                    each.weigh_corrector(weight)
                 for barrier in self.barriers:
                     barrier.shifted_duals()
-                    barrier.recover_step(step)
-                break
+                length = global_min(self._comm, [b.recover_step(new) for b in self.barriers])
+            if length < 1.01 * longest:
+                return new, length
             step, longest = new, length
         return step, longest
 

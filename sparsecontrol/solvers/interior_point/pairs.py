@@ -20,7 +20,8 @@ class Pairs:
     def __init__(self, slack: Array, size: Array | float, weights: Array) -> None:
         self.slack, self.multiplier = slack, size / slack
         self._size, self._weights = size, weights
-        self.slack_step = self.multiplier_step = self._goal = self._earlier_goal = 0 * slack
+        self.slack_step = self.multiplier_step = self._goal = 0 * slack
+        self._uncorrected = self._goal, self.slack_step, self.multiplier_step
 
     def aim(self, mu: float, correct: bool) -> None:
         """Aim at ``mu``, with Mehrotra's correction for the latest step if ``correct``."""
@@ -30,12 +31,21 @@ class Pairs:
         """Aim so that no product is an outlier after the latest step at this ``length``."""
         products, centre = self._products(length), mu * self._size
         change = np.clip(products, _LOW * centre, _HIGH * centre) - products
-        self._earlier_goal = self._goal
+        self._uncorrected = self._goal, self.slack_step, self.multiplier_step
         self._goal = self._goal + np.maximum(change, -_HIGH * centre)
 
-    def undo_recentring(self) -> None:
-        """Aim as before the last `recentre`."""
-        self._goal = self._earlier_goal
+    def weigh_corrector(self, weight: float) -> None:
+        """Keep this share of what the last `recentre` added to the aim."""
+        self._goal = self._uncorrected[0] + weight * (self._goal - self._uncorrected[0])
+
+    def longest_by_weight(self, weights: Array) -> Array:
+        """The `longest`, up to 1, that each of these shares of the latest corrector would give."""
+        values = np.append(self.slack, self.multiplier)
+        old = np.append(self._uncorrected[1], self._uncorrected[2]) / values
+        change = np.append(self.slack_step, self.multiplier_step) / values - old
+        blocking = np.minimum(old, old + weights.max() * change) < -1
+        rates = old[blocking] + weights[:, None] * change[blocking]
+        return -1 / rates.min(axis=1, initial=-1)
 
     def target(self) -> Array:
         """The step of each slack if its multiplier stood still."""
