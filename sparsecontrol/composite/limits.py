@@ -29,6 +29,11 @@ class Limit(ABC):
     measure: Array
     linear: bool
 
+    @property
+    def through_state(self) -> bool:
+        """Whether c takes the solution of a PDE."""
+        return True
+
     @abstractmethod
     def values(self, x: Vec) -> Array:
         """c(x)."""
@@ -51,8 +56,10 @@ class Limit(ABC):
         if not global_any(self.space.comm, over := self.overshoot(x)):
             return 0.0
         size = self.size(x)
+        # Terms that cancel leave their errors, and those of a PDE solve exceed rounding.
+        least = (1e-4 if self.through_state else 1e-7) * size
         limit = np.abs(np.where(over > 0, self.upper, np.where(over < 0, self.lower, 0)))
-        scale = np.where(limit > 1e-8 * size, np.maximum(limit, 1e-4 * size), size or np.abs(over))
+        scale = np.where(limit > 1e-8 * size, np.maximum(limit, least), size or np.abs(over))
         return global_max(self.space.comm, ratio(np.abs(over), scale))
 
 

@@ -102,7 +102,8 @@ class Monitor:
         if not np.isfinite(self._failed.value):
             return (
                 f"{reason}. The gradient vanishes, but the Hessian is not positive definite there, "
-                "as at a saddle point. Start elsewhere"
+                "as at a saddle point or where the minimum is not unique. Start elsewhere, or "
+                "add a small L² cost"
             )
         return (
             f"{reason}. The gradient is small beside its size at zero, but the objective may still "

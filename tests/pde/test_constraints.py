@@ -205,6 +205,14 @@ def test_every_convex_penalty_matches_clarabel(kind, penalty):
     assert result.converged and abs(judge(drawn, result)[0]) <= 1
 
 
+@pytest.mark.parametrize("seed", [148, 428])
+def test_an_equality_holds_where_the_rest_is_nearly_singular(seed):
+    """With α = 0 and a high contrast, values of millions cancel in the total."""
+    drawn = draw(seed)
+    result = sc.solve(drawn.problem)
+    assert result.converged and abs(judge(drawn, result)[0]) <= 1
+
+
 @pytest.mark.parallel
 def test_limits_that_cannot_be_met_end_at_the_nearest_point():
     """The mean of the state is largest with the control on its upper bound."""

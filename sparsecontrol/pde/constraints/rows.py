@@ -134,6 +134,10 @@ class FunctionalRows(Limit):
     _values: PointCache[Array] = field(default_factory=lambda: PointCache(4))
     _slopes: PointCache[list[Array]] = field(default_factory=lambda: PointCache(1))
 
+    @property
+    def through_state(self) -> bool:
+        return not self.functional.first[0].empty
+
     def values(self, x: Vec) -> Array:
         def assemble(x: Vec) -> Array:
             return np.array([self.functional.value.get() for _ in self.dynamics.steps_at(x)])
@@ -153,7 +157,7 @@ class FunctionalRows(Limit):
 
     def jacobian(self, x: Vec) -> Term:
         by_state, by_control = self._derivatives(x)
-        dynamics, through_state = self.dynamics, not self.functional.first[0].empty
+        dynamics, through_state = self.dynamics, self.through_state
         if through_state and len(by_state) == 1:  # One adjoint solve gives the whole row.
             by_control = by_control + dynamics.split(dynamics.state_change_transpose(x, by_state))
             through_state = False
@@ -176,7 +180,7 @@ class FunctionalRows(Limit):
     def size(self, x: Vec) -> float:
         by_state, by_control = self._derivatives(x)
         terms = np.sum(np.abs(by_control * self.dynamics.split(x)), axis=1)
-        if not self.functional.first[0].empty:
+        if self.through_state:
             terms += np.sum(np.abs(by_state * self.dynamics.free_states(x)), axis=1)
         return float(allreduce(self.space.comm, terms).max())
 
