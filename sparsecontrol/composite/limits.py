@@ -56,8 +56,8 @@ class Limit(ABC):
         if not global_any(self.space.comm, over := self.overshoot(x)):
             return 0.0
         size = self.size(x)
-        # Terms that cancel leave their errors, and those of a PDE solve exceed rounding.
-        least = (1e-4 if self.through_state else 1e-7) * size
+        # Terms that cancel leave the error of the PDE solve.
+        least = 1e-4 * size * self.through_state
         limit = np.abs(np.where(over > 0, self.upper, np.where(over < 0, self.lower, 0)))
         scale = np.where(limit > 1e-8 * size, np.maximum(limit, least), size or np.abs(over))
         return global_max(self.space.comm, ratio(np.abs(over), scale))

@@ -26,6 +26,7 @@ class Monitor:
         self._method, self._problem, self._settings = method, problem, settings
         self._rtol = settings.rtol
         self._failed: Excess | None = None
+        self._nearest: Iterate | None = None
         self._huber: float | None = None
         self._count = self._first_failure = self._next_test = 0
         self._best = deque[tuple[float, float]](maxlen=max(method.default_iterations // 10, 50))
@@ -41,9 +42,10 @@ class Monitor:
                 while True:
                     last = next(run)
                     tested = self._is_due(last)
-                    yield self._judged(last, tested)
+                    yield (judged := self._judged(last, tested))
+                    self._nearest = min(judged, self._nearest or judged, key=lambda i: i.residual)
                     if self._has_stalled(last):
-                        return self._reason("it has stalled", last)
+                        return (yield from self._give_up("it has stalled", last))
             except StopIteration as stall:
                 reason = stall.value
             finally:
@@ -57,6 +59,13 @@ class Monitor:
                 break
             problem = problem.starting_at(last.x)
         assert last is not None
+        return (yield from self._give_up(reason, last))
+
+    def _give_up(self, reason: str, last: Iterate) -> Iterates:
+        """End at the best iterate, if a new search for a feasible point has led far from it."""
+        best, is_verdict = self._nearest, ". " in reason
+        if self._problem.limits and best and not is_verdict and best.residual < last.residual / 100:
+            yield best
         return self._reason(reason, last)
 
     def _is_due(self, iterate: Iterate) -> bool:

@@ -25,6 +25,7 @@ from random_problems import draw
 from ufl import ds, dx, grad, inner
 
 import sparsecontrol as sc
+from sparsecontrol.solvers.interior_point.algorithm import InteriorPoint
 
 # (α, budget) -> {N: optimum} from Clarabel, with β = 1e-3, |u| ≤ 30 and |y| ≤ 0.15.
 LIMITED = {
@@ -205,12 +206,50 @@ def test_every_convex_penalty_matches_clarabel(kind, penalty):
     assert result.converged and abs(judge(drawn, result)[0]) <= 1
 
 
-@pytest.mark.parametrize("seed", [148, 428])
-def test_an_equality_holds_where_the_rest_is_nearly_singular(seed):
-    """With α = 0 and a high contrast, values of millions cancel in the total."""
+HARD = {
+    "an equality beside a nearly singular Hessian": 428,
+    "an equality whose terms cancel to 2e-8": 1250,
+    "a budget beside stiff total variation": 796,
+    "a shift that would hold up the gap": 1689,
+    "limits far below the first scales": 1006,
+    "multipliers far above the first scales": 2260,
+    "a solution far above the first scales": 2277,
+}
+
+
+@pytest.mark.parametrize("seed", HARD.values(), ids=list(HARD))
+def test_hard_random_problems_agree_with_clarabel(seed):
     drawn = draw(seed)
     result = sc.solve(drawn.problem)
     assert result.converged and abs(judge(drawn, result)[0]) <= 1
+
+
+@pytest.mark.parallel
+def test_an_equality_that_follows_from_others_changes_nothing():
+    problem = poisson(16, "smooth", 1e-8, 1e-5)
+    u, x = problem.control, ufl.SpatialCoordinate(problem.control.function_space.mesh)
+    problem.constraints = [sc.Budget(100), sc.Constraint(u * dx, 4, 4)]
+    problem.constraints += [sc.Constraint(x[0] * u * dx, 1, 1)]
+    plain = sc.solve(problem)
+    problem.constraints += [sc.Constraint((1 - x[0]) * u * dx, 3, 3)]
+    u.x.array[:] = 0
+    result = sc.solve(problem)
+    assert plain.converged and result.converged and result.iterations <= plain.iterations + 3
+    assert result.objective == pytest.approx(plain.objective, rel=1e-8)
+
+
+def test_a_run_that_fails_ends_at_its_best_iterate():
+    class Straying(InteriorPoint):
+        def _iterate(self, problem, settings):
+            path = super()._iterate(problem, settings)
+            yield (first := next(path))
+            yield next(iterate for iterate in path if iterate.residual < 1e-4)
+            yield first
+            return "it has strayed"
+
+    result = sc.solve(problem := limited(8, 1e-4), method=Straying())
+    assert not result.converged and "strayed" in result.message and result.residual < 1e-4
+    assert result.objective == pytest.approx(sc.solve(problem).objective, rel=1e-3)
 
 
 @pytest.mark.parallel

@@ -23,7 +23,7 @@ from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessi
 # Floating point resolves no gap below this share of the objective, and no μ below the second.
 _LEAST_GAP, _LEAST_MU = 1e-19, 1e-45
 # A path that ends above this μ began too near the kinks, and is begun again further out.
-_JAMMED = 1e-9
+_JAMMED, _JAMMED_IN_LIMITS = 1e-9, 1e-3
 # A path is given up if this many steps do not halve its infeasibility.
 _PATIENCE, _NEARLY_MET = 8, 1e-3
 # In the search for the nearest point, violations weigh this much more than the objective.
@@ -114,7 +114,7 @@ def _within_limits(
         return _refusal(limits, smallest, [], f"the bounds on the control{fixed}")
     if moved := off_flat_limits(problem, scales):
         problem, scales = moved, estimate_scales(moved, settings.newton_system(moved.space))
-    given = scales
+    given, feasible = scales, None
     for search in range(_MOST_SEARCHES):
         for iterate in _follow(problem, path := CentralPath(problem, scales, settings), settings):
             if limits.unreachable and iterate.residual <= settings.goal:
@@ -123,8 +123,17 @@ def _within_limits(
                 )
                 return _refusal(limits, iterate.x, [], "the Dirichlet conditions")
             yield iterate
+            feasible = iterate if iterate.details["violation"] <= settings.goal else feasible
+        if feasible and path.mu > _JAMMED_IN_LIMITS:
+            firm = scales.around(scales.step, problem.space)
+            scales = firm if firm.objective > 100 * scales.objective else scales.widened()
+            continue
         if max(limit.violation(path.point.x) for limit in limits.items) <= settings.goal:
             break
+        if feasible and feasible.x.norm():  # The first scales were too coarse to resolve a limit.
+            problem = problem.starting_at(feasible.x)
+            scales = scales.around(feasible.x, problem.space)
+            continue
         scales = replace(
             scales, objective=_PRIORITY * scales.objective, gradient=_PRIORITY * scales.gradient
         )
@@ -134,7 +143,8 @@ def _within_limits(
             # A large penalty on a curved constraint leaves the objective to very short steps.
             if not (soft.is_linear or search) and nearest.details["violation"] < 1e-4:
                 break
-        if nearest.details["violation"] > settings.goal and _is_infeasible(problem, soft, nearest):
+        missed = nearest.details["violation"] > settings.goal and not feasible
+        if missed and _is_infeasible(problem, soft, nearest):
             binding = [b.name for b in budgets if nearest.multipliers[b].any()]
             local = "" if soft.is_linear else ", or try another start: the search is local"
             return _refusal(limits, nearest.x, binding, "the equation and the bounds") + local

@@ -211,7 +211,8 @@ class CentralPath:
             return 0.0
         target = self.mu * (self._mean_product(min(longest, 1)) / (self.mu or 1)) ** 3
         guarded = bool(self._inertia.shift) or not self.is_linear
-        if guarded and stationarity > 0.1 * self._settings.goal:  # μ must not fall faster than it.
+        small = self._settings.goal * (1 if self.is_linear else 0.1)
+        if guarded and stationarity > small:  # μ must not fall faster than it.
             target = max(target, min(self.mu, 1e-2 * stationarity))
         elif self._correctors() > 1:
             target = min(target, _BOLD * self.mu)

@@ -7,7 +7,7 @@ import numpy as np
 from sparsecontrol.composite.limits import Limit
 from sparsecontrol.composite.problem import Composite, Point
 from sparsecontrol.linalg.collective import global_any, global_max, global_sum
-from sparsecontrol.linalg.space import Array, Vec
+from sparsecontrol.linalg.space import Array, Space, Vec
 from sparsecontrol.penalties.penalty import L1
 from sparsecontrol.penalties.term import Term, TermHessian, magnitudes
 from sparsecontrol.solvers.interior_point.barriers import Absolute, Barrier, Bound
@@ -37,6 +37,11 @@ class Scales:
     def widened(self) -> "Scales":
         """Those of a solution that is far larger, because f curves far less."""
         return replace(self, objective=1e4 * self.objective, step=1e4 * self.step)
+
+    def around(self, x: Vec, space: Space) -> "Scales":
+        """Those of a solution of the size of ``x``, whose multipliers balance the gradient."""
+        reach = global_max(space.comm, np.abs(x.array_r)) * space.norm(1.0)
+        return replace(self, objective=self.gradient * reach, step=x)
 
 
 def estimate_scales(problem: Composite, system: NewtonSystem) -> Scales:

@@ -10,6 +10,7 @@ from sparsecontrol.penalties.term import DenseRows, TermHessian
 
 # Up to this many rows, P⁻¹Jᵀ is stored. Beyond, each use costs a second solve with P.
 _MOST_STORED = 16
+_PASSES = 2
 
 
 def bordered(inverse: Action, dense: list[TermHessian], subspace: Subspace) -> tuple[Action, int]:
@@ -43,8 +44,12 @@ def bordered(inverse: Action, dense: list[TermHessian], subspace: Subspace) -> t
     pseudo_inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
 
     def apply(r: Vec) -> Vec:
-        z = inverse(r)
-        weights = scale * (pseudo_inverse @ (scale * forward(z)))
-        return z - (subspace.vector(weights @ stored) if stored else column(weights))
+        z, total = inverse(r), np.zeros(len(root))
+        # J z cancels almost wholly, and D magnifies what rounding leaves. A second pass removes it.
+        for _ in range(_PASSES):
+            weights = scale * (pseudo_inverse @ (scale * (forward(z) - total)))
+            z = z - (subspace.vector(weights @ stored) if stored else column(weights))
+            total += weights
+        return z
 
     return apply, int(np.sum(values[kept] < 0))

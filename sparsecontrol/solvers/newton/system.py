@@ -17,7 +17,6 @@ from sparsecontrol.solvers.newton.preconditioner import NewtonMatrix, Preconditi
 _SUBJECT = "the Newton system"
 _MOST_ITERATIONS = 1000
 _MOST_REFINEMENTS = 25
-_FAILURES = (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_INDEFINITE_PC)
 
 
 class NewtonSystem:
@@ -145,11 +144,13 @@ class NewtonSystem:
         step, reason, iterations = self._krylov.solve(action, b, rtol, most, energy)
         self.iterations += iterations
         preconditioner.note(matrix, iterations, patient)
-        # The inertia is right, so only rounding can have misled CG. Woodbury's formula for dense
-        # rows loses all digits where the rest is nearly singular, and then needs a shift.
-        if coupled and not (matrix.dense and reason in INDEFINITE):
+        # Woodbury's formula loses all digits where the rest is nearly singular, and needs a shift.
+        if coupled and matrix.dense and reason < 0:
+            self.indefinite = (action(step) - b).norm() > max(rtol, 1e-10) ** 0.5 * b.norm()
+            return step
+        if coupled:  # The inertia is right, so only rounding can have misled CG.
             return step if step.norm() or reason not in INDEFINITE else preconditioner.inverse(b)
-        if patient and not coupled and reason in _FAILURES:
+        if patient and reason in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_INDEFINITE_PC):
             preconditioner.escalate(matrix, too_slow=reason == Reason.DIVERGED_MAX_IT)
             self._set_up_krylov()
             return self._solve_by_action(b, rtol, energy)
