@@ -15,6 +15,11 @@ _MOST_RESTARTS = 4
 _STALLED_RESIDUAL, _STALLED_OBJECTIVE = 0.9, 1e-7
 
 
+def _is_whole_message(reason: str) -> bool:
+    """Whether a method's reason for ending brings its own advice, in a further sentence."""
+    return ". " in reason
+
+
 class Monitor:
     """Runs a method until both tests of convergence hold.
 
@@ -26,7 +31,7 @@ class Monitor:
         self._method, self._problem, self._settings = method, problem, settings
         self._rtol = settings.rtol
         self._failed: Excess | None = None
-        self._nearest: Iterate | None = None
+        self._fallback: Iterate | None = None
         self._huber: float | None = None
         self._count = self._first_failure = self._next_test = 0
         self._best = deque[tuple[float, float]](maxlen=max(method.default_iterations // 10, 50))
@@ -43,7 +48,7 @@ class Monitor:
                     last = next(run)
                     tested = self._is_due(last)
                     yield (judged := self._judged(last, tested))
-                    self._nearest = min(judged, self._nearest or judged, key=lambda i: i.residual)
+                    self._keep_if_best(judged)
                     if self._has_stalled(last):
                         return (yield from self._give_up("it has stalled", last))
             except StopIteration as stall:
@@ -61,10 +66,15 @@ class Monitor:
         assert last is not None
         return (yield from self._give_up(reason, last))
 
+    def _keep_if_best(self, iterate: Iterate) -> None:
+        """With limits, a new search for a feasible point may lead far from the best iterate."""
+        if self._problem.limits:
+            self._fallback = min(iterate, self._fallback or iterate, key=lambda it: it.residual)
+
     def _give_up(self, reason: str, last: Iterate) -> Iterates:
-        """End at the best iterate, if a new search for a feasible point has led far from it."""
-        best, is_verdict = self._nearest, ". " in reason
-        if self._problem.limits and best and not is_verdict and best.residual < last.residual / 100:
+        """Go back to an iterate that is far better, unless the reason speaks of the last one."""
+        best = self._fallback
+        if best and not _is_whole_message(reason) and best.residual < last.residual / 100:
             yield best
         return self._reason(reason, last)
 
@@ -107,7 +117,8 @@ class Monitor:
 
     def _reason(self, reason: str, last: Iterate) -> str:
         if self._failed is None or last.residual > self._rtol:
-            return reason if ". " in reason else f"{reason}. Raise rtol, or try another method"
+            advice = "" if _is_whole_message(reason) else ". Raise rtol, or try another method"
+            return reason + advice
         if not np.isfinite(self._failed.value):
             return (
                 f"{reason}. The gradient vanishes, but the Hessian is not positive definite there, "

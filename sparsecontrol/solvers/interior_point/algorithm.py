@@ -22,7 +22,8 @@ from sparsecontrol.solvers.method import Iterates, Method, Settings, needs_hessi
 
 # Floating point resolves no gap below this share of the objective, and no μ below the second.
 _LEAST_GAP, _LEAST_MU = 1e-19, 1e-45
-# A path that ends above this μ began too near the kinks, and is begun again further out.
+# A path that ends above this μ began too near the kinks, and is begun again further out. With
+# limits the second holds, and only once a feasible point has been seen.
 _JAMMED, _JAMMED_IN_LIMITS = 1e-9, 1e-3
 # A path is given up if this many steps do not halve its infeasibility.
 _PATIENCE, _NEARLY_MET = 8, 1e-3

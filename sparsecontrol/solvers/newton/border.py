@@ -8,7 +8,7 @@ from sparsecontrol.linalg.space import Array, Vec
 from sparsecontrol.linalg.subspace import Subspace
 from sparsecontrol.penalties.term import DenseRows, TermHessian
 
-# Up to this many rows, P⁻¹Jᵀ is stored. Beyond, each use costs a second solve with P.
+# Up to this many rows, P⁻¹Jᵀ is stored. Beyond, each pass costs one more solve with P.
 _MOST_STORED = 16
 _PASSES = 2
 
